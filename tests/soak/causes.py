@@ -7,8 +7,6 @@ from itertools import pairwise
 from tests.soak.trace import SHORTEST_GAP_S, Mishap
 
 _LATE_WRITE_S = 60
-_SHORT_POWER_CUT_S = 0.25
-"""A hole of this length during a fault may be a loss of power, in which turns are forgotten."""
 _DOUBTS = ("calibration_uncertain", "turns_uncertain", "position_jump")
 
 
@@ -54,13 +52,6 @@ def _of_gaps(story, records, kills):
         yield from (Mishap("turns_uncertain", record["ts"] / 1000) for record in starts)
     for earlier, later in pairwise(times):
         killed = bisect_right(kills, earlier) != bisect_right(kills, later)
-        is_hole = later - earlier > _SHORT_POWER_CUT_S
-        if (
-            story.loses_turns
-            and is_hole
-            and any(began < later < ended + 1 for began, ended in story.disturbed)
-        ):
-            yield Mishap("turns_uncertain", later)
         if killed or later - earlier > SHORTEST_GAP_S:
             if story.tracked or story.loses_turns:
                 yield Mishap("turns_uncertain", later)

@@ -16,13 +16,13 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.soak.faults import WIRE_FAULTS, Running, Victim, deck, network_faults, stall
+from tests.soak.faults import WIRE_FAULTS, Running, Victim, deck, network_faults, power_cut, stall
 from tests.soak.field import DRAW_WIRE, Field, in_and_out
 from tests.soak.losses import missing
 from tests.soak.mishaps import Names, Repairs
 from tests.soak.orders import Operator
 from tests.soak.tap import Tap
-from tests.soak.trace import Trace, Usage
+from tests.soak.trace import Mishap, Trace, Usage
 from tests.support.proxy import Proxy
 
 _PATIENCE_S = 120
@@ -131,17 +131,20 @@ class Soak:
     def _wires(self):
         chance, field = self._chance("wires"), self._field
         victims = [
-            (bus, Victim(field.devices[keys["name"]], field.wire_of(bus)))
+            (bus, Victim(field.devices[keys["name"]], field.wire_of(bus)), keys["name"])
             for bus in field.entries
             for keys in bus["encoders"]
         ]
         for kind in deck(WIRE_FAULTS, chance):
             fits, fault = WIRE_FAULTS[kind]
-            bus, victim = chance.choice([each for each in victims if fits(each[1])])
+            bus, victim, name = chance.choice([each for each in victims if fits(each[1])])
             seconds, details = chance.uniform(0.3, 4), random.Random(chance.random())
             if bus["name"] not in self._running:
                 self._running.begin(bus["name"], fault(victim, details), time.monotonic() + seconds)
                 self._note(kind, bus, seconds)
+                story = self.trace.stories[name]
+                if fault is power_cut and story.loses_turns:
+                    story.mishaps.append(Mishap("turns_uncertain", time.time() + seconds))
             yield chance.uniform(0.2, 1.0)
 
     def _network(self):
