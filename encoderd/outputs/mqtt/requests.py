@@ -8,7 +8,9 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from encoderd.outputs.mqtt.paho_client import PahoClient
 
 MAX_IN_A_SECOND = 5
 _SECOND_S = 1.02
@@ -33,7 +35,7 @@ class _Request(NamedTuple):
 class Requests:
     """Queues the requests, and sends an empty one where only an answer is wanted."""
 
-    def __init__(self, paho: Any, on_sent: Callable[[int], None]) -> None:
+    def __init__(self, paho: PahoClient, on_sent: Callable[[int], None]) -> None:
         """`on_sent` is given each request's packet id."""
         self._paho = paho
         self._on_sent = on_sent
@@ -66,10 +68,10 @@ class Requests:
         self._answer_wanted = True
         self._send_due()
 
-    def on_suback(self, packet_id: int, codes: list[Any]) -> None:
-        granted = self._granted.pop(packet_id, None)
-        if granted and not granted.done():
-            granted.set_result([not code.is_failure for code in codes])
+    def on_suback(self, packet_id: int, granted: list[bool]) -> None:
+        awaited = self._granted.pop(packet_id, None)
+        if awaited and not awaited.done():
+            awaited.set_result(granted)
 
     def close(self) -> None:
         if self._timer:
@@ -94,8 +96,8 @@ class Requests:
 
     def _send(self, request: _Request) -> None:
         if request.granted is None:
-            packet_id = self._paho.unsubscribe(list(request.topics))[1]
+            packet_id = self._paho.send_unsubscribe(request.topics)
         else:
-            packet_id = self._paho.subscribe([(each, request.qos) for each in request.topics])[1]
+            packet_id = self._paho.send_subscribe(request.topics, request.qos)
             self._granted[packet_id] = request.granted
         self._on_sent(packet_id)

@@ -3,18 +3,15 @@
 paho logs in, subscribes and receives, but reads and writes through an asyncio transport instead of
 its own socket. As a result, publishing never waits, the writes of one turn of the event loop leave
 together, and every buffer has a limit.
-
-No other module uses private parts of aiomqtt and paho. test_session.py fails if they change.
 """
 
 import asyncio
 import contextlib
-import io
 import socket
 import struct
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 from encoderd.config.gateway import MqttConfig
 from encoderd.outputs.mqtt import errors
@@ -22,16 +19,16 @@ from encoderd.outputs.mqtt.acks import AckTracker, OnConfirmation
 from encoderd.outputs.mqtt.delay import DelayBound
 from encoderd.outputs.mqtt.errors import BrokerError, SubscriptionRefused
 from encoderd.outputs.mqtt.limits import BrokerLimits
+from encoderd.outputs.mqtt.paho_client import PahoClient
 from encoderd.outputs.mqtt.publisher import OVERHEAD, Publisher
 from encoderd.outputs.mqtt.requests import MAX_TOPICS, Requests
 from encoderd.outputs.mqtt.transport import open_transport
+from encoderd.outputs.mqtt.write_buffer import WriteBuffer
 from encoderd.runtime.logs import get_logger
 
 T = TypeVar("T")
 
 LOGIN_TIMEOUT_S = 15.0
-MAX_PACKET = 1 << 21
-"""A longer incoming message is cut at about this length."""
 CONGESTED_S = 2.0
 CONGESTED_BYTES = 1 << 22
 CONGESTED_ACKS = 10_000
@@ -39,8 +36,6 @@ _ABORT_FACTOR = 4
 """The connection is aborted at this multiple of CONGESTED_BYTES or CONGESTED_ACKS."""
 _TAKEN_FACTOR = 8
 """This multiple of a limit in bytes may be unconfirmed, if the socket has taken it."""
-_PROTOCOL_ERROR = 2
-_PAUSE_S = 0.002
 UNCHECKED_BYTES = 4000
 """A broker may discard a long message at QoS 0 unseen. Hardly any does so at this length."""
 CHECK_TOPICS_S = 10.0
@@ -55,29 +50,6 @@ class Message(NamedTuple):
     retain: bool
     waited_s: float = 0.0
     """The broker received it at most this long ago. See `Session.start_probing`."""
-
-
-class _PahoSocket:
-    """Gives paho the socket interface that it expects, on top of the session's buffers."""
-
-    def __init__(self, write: Callable[[bytes], None]) -> None:
-        self.unread = io.BytesIO()
-        self._write = write
-
-    def recv(self, max_bytes: int) -> bytes:
-        if data := self.unread.read(max_bytes):
-            return data
-        raise BlockingIOError
-
-    def send(self, packet: bytes) -> int:
-        self._write(packet)
-        return len(packet)
-
-    def setblocking(self, blocking: bool) -> None:
-        """Does nothing, because this socket never blocks."""
-
-    def close(self) -> None:
-        """Does nothing, because the session closes the transport."""
 
 
 def _ignore_late_error(task: asyncio.Future[Any]) -> None:
@@ -105,7 +77,6 @@ class Session(asyncio.Protocol):
         self.version_5 = version_5
         self._limits = limits
         self._config = config
-        self._client = client
         self._keep_alive_interval_s = min(1.0, config.keepalive_s / 4)
         self._topics_checked_at = time.monotonic()
         self._stated: Any = None
@@ -119,36 +90,17 @@ class Session(asyncio.Protocol):
         not cancel it for the others.
         """
         self._accepted: asyncio.Future[None] = self._loop.create_future()
-        self._transport: Any = None
         self._delay = DelayBound()
         self._probing = False
         self._socket_closed: asyncio.Future[None] = self._loop.create_future()
         self._arrived: list[tuple[Message, float]] = []
-        self._unsent: list[bytes] = []
-        self._unsent_bytes = 0
-        self._flushed_at = 0.0
-        self._socket = _PahoSocket(self._write)
-        paho = client._client
-        self._paho = paho
-        self._publisher = Publisher(limits, version_5, self._write, paho._mid_generate)
+        self._buffer = WriteBuffer()
+        write = self._buffer.write
+        self._paho = PahoClient(client, version_5, write, self)
+        self._publisher = Publisher(limits, version_5, write, self._paho.next_packet_id)
         self.refusals = self._publisher.refusals
-        self._requests = Requests(paho, self._on_request)
+        self._requests = Requests(self._paho, self._on_request)
         self._ack_tracker = AckTracker(self._publisher, self._requests.want_answer)
-        paho._handle_pubackcomp = lambda _name: self._on_publish_answer(is_pubrec=False)
-        paho._handle_pubrec = lambda: self._on_publish_answer(is_pubrec=True)
-        paho._handle_unsuback = self._on_unsuback
-        paho._handle_disconnect = self._on_disconnect
-        paho._create_socket = lambda: self._socket
-        paho.disable_logger()
-        paho.on_socket_open = None
-        paho.on_socket_close = None
-        paho.on_publish = None
-        paho.on_socket_register_write = None
-        paho.on_socket_unregister_write = None
-        paho.on_connect = self._on_connack
-        paho.on_disconnect = None
-        paho.on_message = self._on_publish
-        paho.on_subscribe = self._on_suback
 
     async def log_in(self, will_retain: bool, will_qos: int) -> None:
         """The arguments say what the will asks of the broker. Raises BrokerError."""
@@ -156,7 +108,7 @@ class Session(asyncio.Protocol):
         try:
             async with asyncio.timeout(LOGIN_TIMEOUT_S):
                 await open_transport(self._config, self)
-                self._client._client_connect()
+                self._paho.send_connect()
                 await self.unless_ended(self._accepted)
         except BaseException as error:
             self.abort("the login failed")
@@ -168,7 +120,7 @@ class Session(asyncio.Protocol):
         """Puts the limits of this login in force. Call it before publishing."""
         self._limits.on_login(self._stated, *self._will_allowed)
         if keep_alive_s := getattr(self._stated, "ServerKeepAlive", 0):
-            self._paho._keepalive = keep_alive_s
+            self._paho.keep_alive_s = keep_alive_s
             self._keep_alive_interval_s = min(1.0, keep_alive_s / 4)
         self._loop.call_later(self._keep_alive_interval_s, self._keep_alive)
 
@@ -191,9 +143,7 @@ class Session(asyncio.Protocol):
 
     def _holds_more_than(self, max_bytes: int) -> bool:
         """What the socket has taken hardly counts: a fast plant sends 20 MB between two proofs."""
-        held = self._publisher.held_bytes + self._unsent_bytes
-        if self._transport is not None:
-            held += self._transport.get_write_buffer_size()
+        held = self._publisher.held_bytes + self._buffer.held_bytes
         return held > max_bytes or self._ack_tracker.unconfirmed_bytes > _TAKEN_FACTOR * max_bytes
 
     def room(self, topic: str, unchecked: bool = False) -> int:
@@ -298,12 +248,11 @@ class Session(asyncio.Protocol):
         A socket that is closed while the broker still writes to it resets the connection. The
         broker may notice the reset before it has read the DISCONNECT, and then sends the will.
         """
-        self._paho.disconnect()
-        self._flush()
-        transport = self._transport
+        self._paho.send_disconnect()
+        self._buffer.flush()
+        transport = self._buffer.detach()
         if transport is None:
             return
-        self._transport = None
         self.abort("disconnected")
         # A timer ends the socket, because the end of the session may cancel this call.
         timer = self._loop.call_later(within_s, transport.abort)
@@ -316,13 +265,14 @@ class Session(asyncio.Protocol):
 
     def reset(self, reason: str) -> None:
         """Aborts, and discards what the kernel would otherwise go on trying to deliver."""
-        if self._transport is not None and (sock := self._transport.get_extra_info("socket")):
+        transport = self._buffer.transport
+        if transport is not None and (sock := transport.get_extra_info("socket")):
             with contextlib.suppress(OSError):
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         self.abort(reason)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = transport
+        self._buffer.transport = cast(asyncio.Transport, transport)
 
     def connection_lost(self, error: Exception | None) -> None:
         if not self._socket_closed.done():
@@ -333,14 +283,8 @@ class Session(asyncio.Protocol):
             self._end(errors.no_connack(self._config, error))
 
     def data_received(self, data: bytes) -> None:
-        paho = self._paho
-        unread = io.BytesIO(data)
-        self._socket.unread = unread
-        while unread.tell() < len(data) and not self.ended.done():
-            if paho.loop_read() and not self.ended.done():
-                self.connection_lost(ValueError("what it sent is not MQTT 3.1.1 or 5"))
-            # paho would otherwise collect a packet of up to 256 MB in memory.
-            del paho._in_packet["packet"][MAX_PACKET:]
+        if not self._paho.read(data, self.ended.done):
+            self.connection_lost(ValueError("what it sent is not MQTT 3.1.1 or 5"))
         if self.open:
             self._publisher.write_queued()
         arrived = self._arrived
@@ -355,55 +299,44 @@ class Session(asyncio.Protocol):
                 get_logger(output="mqtt").exception("internal error", topic=message.topic[:200])
         self._ack_tracker.confirm_ready()
 
-    def _on_connack(self, _paho: Any, _data: Any, _flags: Any, reason: Any, stated: Any) -> None:
-        if reason.is_failure:
-            self._end(errors.refused(self._config, str(reason)))
+    def on_connack(self, refusal: str | None, properties: Any) -> None:
+        if refusal is not None:
+            self._end(errors.refused(self._config, refusal))
         elif not self._accepted.done():
             self.open = True
-            self._stated = stated if self.version_5 else None
+            self._stated = properties
             self._delay.on_connected()
             self._accepted.set_result(None)
 
-    def _on_publish(self, _paho: Any, _data: Any, message: Any) -> None:
-        proven_at = self._delay.on_message(message.qos)
-        with contextlib.suppress(UnicodeDecodeError):
-            received = Message(message.topic, message.payload, bool(message.retain))
-            self._arrived.append((received, proven_at))
+    def on_publish(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
+        proven_at = self._delay.on_message(qos)
+        if topic:
+            self._arrived.append((Message(topic, payload, retain), proven_at))
+
+    def on_publish_answer(self, body: bytes, is_pubrec: bool) -> None:
+        self._publisher.on_answer(body, is_pubrec=is_pubrec)
+
+    def on_suback(self, packet_id: int, granted: list[bool]) -> None:
+        self._requests.on_suback(packet_id, granted)
+        self._on_answer(packet_id)
+
+    def on_unsuback(self, packet_id: int) -> None:
+        self._on_answer(packet_id)
+
+    def on_disconnect(self, reason_code: int) -> None:
+        if reason_code == errors.PACKET_TOO_LARGE:
+            self._on_closed(errors.reason_name(reason_code))
+        else:
+            self._end(errors.disconnected(self._config, reason_code))
 
     def _on_request(self, packet_id: int) -> None:
         self._publisher.last_awaits_answer = False
         self._ack_tracker.on_request(packet_id)
         self._delay.on_request(packet_id)
 
-    def _on_suback(self, _paho: Any, _data: Any, packet_id: int, codes: list[Any], _: Any) -> None:
-        self._requests.on_suback(packet_id, codes)
-        self._on_answer(packet_id)
-
-    def _on_unsuback(self) -> int:
-        """Only the packet id matters. paho's decoding of the rest costs as much as a reading."""
-        packet = self._paho._in_packet["packet"]
-        if len(packet) < (4 if self.version_5 else 2):
-            return _PROTOCOL_ERROR
-        self._on_answer(int.from_bytes(packet[:2]))
-        return 0
-
     def _on_answer(self, packet_id: int) -> None:
         self._ack_tracker.on_answer(packet_id)
         self._delay.on_answer(packet_id)
-
-    def _on_publish_answer(self, is_pubrec: bool) -> int:
-        """Returns paho's code for success, or for a fault if the peer has not accepted a login."""
-        if not self.open:
-            return _PROTOCOL_ERROR
-        self._publisher.on_answer(bytes(self._paho._in_packet["packet"]), is_pubrec=is_pubrec)
-        return 0
-
-    def _on_disconnect(self) -> None:
-        code = int.from_bytes(self._paho._in_packet["packet"][:1])
-        if code == errors.PACKET_TOO_LARGE:
-            self._on_closed(errors.reason_name(code))
-        else:
-            self._end(errors.disconnected(self._config, code))
 
     def _on_closed(self, why: str) -> None:
         unproven = self._publisher.unproven
@@ -412,36 +345,16 @@ class Session(asyncio.Protocol):
         kind, cause = self._limits.on_closed(unproven) or ("lost", why)
         self._end(errors.lost(self._config, cause, kind))
 
-    def _write(self, packet: bytes) -> None:
-        """A packet after a pause leaves at once, which saves a turn of the loop."""
-        self._unsent.append(packet)
-        self._unsent_bytes += len(packet)
-        if len(self._unsent) == 1:
-            if time.monotonic() - self._flushed_at > _PAUSE_S:
-                self._flush()
-            else:
-                self._loop.call_soon(self._flush)
-
-    def _flush(self) -> None:
-        """Under load this comes at the end of the loop's turn, after a bus's next request."""
-        self._flushed_at = time.monotonic()
-        packets = self._unsent
-        self._unsent = []
-        self._unsent_bytes = 0
-        if packets and self._transport is not None and not self._transport.is_closing():
-            self._transport.write(b"".join(packets))
-
     def _keep_alive(self) -> None:
         """Sends pings, and aborts a connection on which the broker has stopped answering."""
         if not self.open:
             return
-        self._paho.loop_misc()
-        ping_timed_out = self._paho.socket() is None
+        ping_timed_out = not self._paho.ping_if_due()
         self._ack_tracker.note_progress()
         if ping_timed_out or self._ack_tracker.stuck_s > max(30, 3 * self._config.keepalive_s):
             self.abort("it has stopped answering; check the network")
             return
-        if self._transport.get_write_buffer_size() > _ABORT_FACTOR * CONGESTED_BYTES:
+        if self._buffer.held_bytes > _ABORT_FACTOR * CONGESTED_BYTES:
             self.abort("it takes no more data")
             return
         if self._ack_tracker.unconfirmed_bytes and not self._ack_tracker.has_barrier:
@@ -460,9 +373,8 @@ class Session(asyncio.Protocol):
     def _end(self, reason: BrokerError) -> None:
         self.open = False
         self._requests.close()
-        if self._transport is not None:
-            self._transport.abort()
-            self._transport = None
+        if transport := self._buffer.detach():
+            transport.abort()
         if not self.ended.done():
             self._loop.call_soon(self._ack_tracker.fail_all)
             self.ended.set_result(reason)

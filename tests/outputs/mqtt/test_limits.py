@@ -134,7 +134,7 @@ async def test_the_brokers_keep_alive_is_obeyed(stopped_broker):
     stopped_broker.start("max_keepalive 10")
     config = MqttConfig(host="127.0.0.1", port=stopped_broker.port, keepalive_s=600)
     async with connect(config, "a", print) as session:
-        assert session._paho.keepalive == 10
+        assert session._paho.keep_alive_s == 10
 
 
 async def test_only_auto_falls_back_to_an_older_broker(stopped_broker):

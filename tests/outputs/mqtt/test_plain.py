@@ -92,7 +92,7 @@ async def test_an_unconfirmed_position_resets_the_connection(plant, broker, prox
     monkeypatch.setattr(plain, "RESET_AFTER_S", 0.05)
     made = await plant(proxy.port, publish={"plain": True}).start()
     session = made.output._session
-    with session._transport.get_extra_info("socket").dup() as sock:
+    with session._buffer.transport.get_extra_info("socket").dup() as sock:
         proxy.stall()
         read(made, 1.0)
         assert "publish.plain" in str(await asyncio.shield(session.ended))

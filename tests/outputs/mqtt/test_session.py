@@ -8,7 +8,7 @@ import pytest
 
 from encoderd.config.gateway import MqttConfig
 from encoderd.faults import UserError
-from encoderd.outputs.mqtt import session as session_module
+from encoderd.outputs.mqtt import paho_client
 from encoderd.outputs.mqtt.connection import BrokerError, SubscriptionRefused, Will, connect
 from tests.support.broker import needs_mosquitto
 
@@ -48,7 +48,7 @@ async def test_retained_messages_are_told_from_live_ones(broker):
 
 
 async def test_a_huge_message_is_cut_and_the_next_is_whole(broker, monkeypatch):
-    monkeypatch.setattr(session_module, "MAX_PACKET", 10_000)
+    monkeypatch.setattr(paho_client, "MAX_PACKET", 10_000)
     heard = asyncio.Queue()
     async with connect(mqtt_config(broker.port), "a", heard.put_nowait) as session:
         await session.subscribe("t")
@@ -113,7 +113,7 @@ async def test_what_the_socket_has_taken_between_two_proofs_is_no_congestion(bro
 @needs_mosquitto
 async def test_small_packets_are_not_held_back(broker):
     async with connect(mqtt_config(broker.port), "a", ignore) as session:
-        sock = session._transport.get_extra_info("socket")
+        sock = session._buffer.transport.get_extra_info("socket")
         assert sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 
 
