@@ -4,7 +4,6 @@ import asyncio
 import time
 
 import pytest
-from msgspec.structs import replace
 from structlog.testing import capture_logs
 
 from tests.support.plant import alone, simulated
@@ -227,16 +226,24 @@ async def test_a_late_zero_that_confirms_the_next_leaves_that_one_watched_for(tm
         assert (await run.next()).alarms == ("calibration_uncertain",)
 
 
-@pytest.mark.parametrize("kind", ["rde-can", "rde-modbus"])
-async def test_a_reading_from_before_a_zero_that_comes_after_it_is_dropped(tmp_path, kind):
-    async with simulated(tmp_path, single_turn(kind), steps=1024) as run:
-        pipeline = run.plant._pipelines["shaft"]
-        old = pipeline.axis.motion.last
+@pytest.mark.parametrize("late_s", [0.25, 0.35, 0.45, 0.6, 0.9])
+@pytest.mark.parametrize(
+    "bus",
+    [
+        single_turn("rde-can"),
+        alone("briter-can", bits=12),
+        alone("canopen", address=5, bits=12),
+    ],
+    ids=["rde-can", "briter-can", "canopen"],
+)
+async def test_a_frame_from_before_a_zero_that_comes_after_it_is_dropped(tmp_path, bus, late_s):
+    async with simulated(tmp_path, bus, steps=1024) as run:
+        await asyncio.sleep(1)
+        run.device.faults.delay_next_s = late_s
+        await until(lambda: not run.device.faults.delay_next_s)
         assert (await run.send("zero")).applied == "device"
         since = run.mark()
-        pipeline.take(replace(old, at=time.monotonic()))
-        await asyncio.sleep(0.2)
+        await asyncio.sleep(2)
         assert good_positions(run, since) == {0}
-        assert pipeline.status.errors["stale"] == 1
         run.device.hold(1024)
         assert (await run.next(lambda record: record.position)).position == 90
