@@ -59,6 +59,13 @@ def _what_was_meant(args: list[str]) -> str:
     return "did you mean " + repr(f"encoderd send {encoder[:64]} {command}{value}") + "?"
 
 
+def _file_without_option(args: list[str]) -> str | None:
+    """Returns a configuration file that was typed without `-c` in front of it."""
+    if any(arg.startswith(("-c", "--config")) for arg in args):
+        return None
+    return next((arg for arg in args if arg.lower().endswith((".yaml", ".yml"))), None)
+
+
 def discard_output() -> None:
     """Follows a failed write. Otherwise Python would flush the rest at exit, and fail again."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -94,8 +101,15 @@ class _Subcommands(click.Group):
         if isinstance(sys.stdout, io.TextIOWrapper):
             # A name may have letters that the terminal's character set lacks.
             sys.stdout.reconfigure(errors="backslashreplace")
+        args = list(ctx.args)
         try:
             return super().invoke(ctx)
+        except click.UsageError as error:
+            options = error.ctx.command.params if error.ctx else []
+            if any("-c" in each.opts for each in options) and (file := _file_without_option(args)):
+                hint = f"Put -c in front of the configuration file: -c {file}"
+                raise click.UsageError(f"{error.format_message()}\n{hint}", error.ctx) from None
+            raise
         except (UserError, LinkError, Fault) as error:
             click.echo(str(error), err=True)
             sys.exit(error.exit_status if isinstance(error, UserError) else 1)

@@ -40,6 +40,8 @@ def run(tmp_path, monkeypatch):
         ("preset -c plant.yaml boom 5", 2, "'encoderd send ENCODER preset VALUE'"),
         ("clear-alarms boom", 2, "'encoderd send boom clear_alarms'"),
         ("validate", 2, "did you mean 'check'?"),
+        ("check plant.yaml", 2, "in front of the configuration file: -c plant.yaml"),
+        ("calibration export plant.yaml", 2, "-c plant.yaml"),
         ("xyzzy", 2, "choose from run, demo"),
         ("demo --port 0 --seconds nan", 2, "must be a number"),
         ("scan 127.0.0.1:4001", 2, "socket://127.0.0.1:4001"),
