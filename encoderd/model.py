@@ -171,6 +171,13 @@ class Command(Struct, frozen=True):
     direction: Direction | None = None
 
 
+TIME_QUERY_EXPIRES = 1.0
+"""A `clear_alarms` with this `expires` only asks for the gateway's time, which its refusal gives.
+
+No release carries it out, so `encoderd send` can ask any of them.
+"""
+
+
 class Failure(StrEnum):
     """These are the values of `error` in a result."""
 

@@ -18,7 +18,15 @@ from encoderd.commission.cli_client import cli_client_id, newest_record
 from encoderd.commission.lookup import ArgumentError
 from encoderd.config.gateway import GatewayConfig
 from encoderd.faults import UserError
-from encoderd.model import Command, CommandError, CommandId, CommandName, Record, Result
+from encoderd.model import (
+    TIME_QUERY_EXPIRES,
+    Command,
+    CommandError,
+    CommandId,
+    CommandName,
+    Record,
+    Result,
+)
 from encoderd.outputs.mqtt.connection import BrokerError, Message, Session, connect
 
 MAY_HAVE_RUN = "The command may have run: check the reading before you send it again"
@@ -26,7 +34,6 @@ _STATUS_S = 2.0
 _RECORD_S = 0.5
 _LONGEST_COMMAND_S = 8.0
 """A command that began just before it expired may take this long."""
-_LONG_AGO_MS = 1.0
 
 
 async def send_command(
@@ -120,9 +127,8 @@ class _CommandExchange:
         self._check_online()
         await _wait_for_event(session, self._has_clock, _RECORD_S)
         if not self._has_clock.is_set():
-            # An expired command is never run, but its refusal carries the gateway's time.
-            expired = Command(CommandName.CLEAR_ALARMS, _new_id(), _LONG_AGO_MS)
-            refusal = await self._ask(session, expired, timeout_s)
+            query = Command(CommandName.CLEAR_ALARMS, _new_id(), TIME_QUERY_EXPIRES)
+            refusal = await self._ask(session, query, timeout_s)
             if refusal is None:
                 raise UserError(
                     f"nothing was sent: the gateway does not answer on {self._topic}/result. "

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import msgspec
 
 from encoderd.config.base import check_name
-from encoderd.model import CommandId, CommandName, Failure, Result
+from encoderd.model import TIME_QUERY_EXPIRES, CommandId, CommandName, Failure, Result
 from encoderd.outputs.base import OutputContext
 from encoderd.outputs.mqtt.connection import Message
 from encoderd.outputs.mqtt.topics import Topics
@@ -18,10 +19,11 @@ _MAX_PAYLOAD = 4096
 _MAX_SHOWN = 200
 
 
-class _PayloadWithId(msgspec.Struct):
-    """Decodes only the id of a command, so that a refusal can carry it."""
+class _Envelope(msgspec.Struct):
+    """Decodes only what is needed to refuse a command here."""
 
     id: CommandId | None = None
+    expires: Any = None
 
 
 class CommandListener:
@@ -49,11 +51,15 @@ class CommandListener:
             # The broker repeats a retained command at each connection, which would move the zero
             # each time.
             self._log_retained(message.topic[:_MAX_SHOWN])
-        elif encoder in self._context.status.encoders:
+        elif encoder not in self._context.status.encoders:
+            self._refuse_unknown_encoder(encoder, command, message.payload)
+        elif _is_time_query(command, message.payload):
+            # It is no failure, so it stays out of the log, the metrics and the other outputs.
+            why = "nothing was done: this only asks for the gateway's time"
+            self._answer(encoder, _refusal(command, message.payload, Failure.EXPIRED, why))
+        else:
             self._unknown_log.succeed()
             self._context.submit(encoder, command, message.payload, "mqtt", message.waited_s)
-        else:
-            self._refuse_unknown_encoder(encoder, command, message.payload)
 
     def _log_retained(self, topic: str) -> None:
         if topic not in self._logged_retained and len(self._logged_retained) < _MAX_LOGGED_TOPICS:
@@ -70,15 +76,18 @@ class CommandListener:
         # Answer only what looks like a command. Anything else may be the traffic of another gateway
         # whose prefix lies under this one.
         if command in tuple(CommandName) and _is_name(encoder):
-            result = Result(
-                ts=round(time.time() * 1000, 3),
-                id=_id_of(payload),
-                command=command,
-                ok=False,
-                error=Failure.UNKNOWN_COMMAND,
-                message=message,
-            )
-            self._answer(encoder, result)
+            self._answer(encoder, _refusal(command, payload, Failure.UNKNOWN_COMMAND, message))
+
+
+def _refusal(command: str, payload: bytes, error: Failure, message: str) -> Result:
+    ts = round(time.time() * 1000, 3)
+    return Result(ts, _envelope_of(payload).id, command, False, error=error, message=message)
+
+
+def _is_time_query(command: str, payload: bytes) -> bool:
+    if command != CommandName.CLEAR_ALARMS:
+        return False
+    return bool(_envelope_of(payload).expires == TIME_QUERY_EXPIRES)
 
 
 def _is_name(text: str) -> bool:
@@ -89,8 +98,8 @@ def _is_name(text: str) -> bool:
     return True
 
 
-def _id_of(payload: bytes) -> CommandId | None:
+def _envelope_of(payload: bytes) -> _Envelope:
     try:
-        return msgspec.json.decode(payload[:_MAX_PAYLOAD], type=_PayloadWithId).id
+        return msgspec.json.decode(payload[:_MAX_PAYLOAD], type=_Envelope)
     except (ValueError, RecursionError):
-        return None
+        return _Envelope()

@@ -1,6 +1,7 @@
 """The topics, with the broker up."""
 
 import asyncio
+import time
 
 import pytest
 
@@ -164,6 +165,20 @@ async def test_a_command_for_no_encoder_is_answered_unless_it_may_be_no_command(
     assert [message.topic for message in sender.on("p/+/result")] == ["p/bom/result"] * 2
     assert len(logged("no encoder named 'bom'")) == 1
     assert gateway.commands == []
+
+
+async def test_a_query_for_the_time_is_answered_and_is_no_command(plant, broker):
+    sender = broker.observer()
+    gateway = await plant(broker.port).start()
+    before_ms = time.time() * 1000
+    sender.publish("p/boom/cmd/clear_alarms", {"id": 7, "expires": 1})
+    answer = (await sender.expect("p/boom/result")).json
+    assert (answer["id"], answer["ok"], answer["error"]) == (7, False, "expired")
+    assert before_ms - 1 <= answer["ts"] <= time.time() * 1000 + 1
+    sender.publish("p/boom/cmd/clear_alarms", '{"expires": 2}')
+    sender.publish("p/boom/cmd/zero", '{"expires": 1}')
+    await eventually(lambda: len(gateway.commands) == 2)
+    assert [each[2] for each in gateway.commands] == [b'{"expires": 2}', b'{"expires": 1}']
 
 
 @pytest.mark.parametrize("down", [False, True])
