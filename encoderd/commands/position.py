@@ -164,6 +164,7 @@ class PositionCommand:
         if outcome is Outcome.TAKEN and not isinstance(fault, Incomplete):
             assert readback.landed is not None
             self._rebase(axis.calibration.sign * target.value, readback.landed)
+            # The encoder now holds the zero, so the gateway drops its offset and keeps its sign.
             return await self._commit(target, 0, "device")
         if outcome is Outcome.UNCHANGED and not fault and not self._driver.may_act_late:
             transaction.encoder_unchanged()

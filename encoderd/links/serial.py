@@ -114,6 +114,7 @@ def _open(settings: SerialSettings, name: str) -> _Port:
     except LinkError:
         port.close()
         raise
+    # Without low latency, an FTDI adapter holds each answer back for up to 16 ms.
     with contextlib.suppress(*_PORT_ERRORS):
         port.set_low_latency_mode(True)
     return port

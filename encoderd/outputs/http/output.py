@@ -68,6 +68,7 @@ class HttpOutput(Output):
 
     @classmethod
     def settings(cls, config: GatewayConfig) -> object:
+        """A reload that changes any of these empties the page's trends, alarms and commands."""
         broker = config.mqtt.host, config.mqtt.tcp_port
         return (config.http, config.spool_share_mb, *broker, config.prefix)
 
