@@ -59,10 +59,9 @@ class J1939Driver(Driver[J1939Config, CanLink]):
         self._arrivals = Arrivals(config.refresh_hz, context.link.backlog)
         self._code_log = FaultLog(self.log, "reports no fault any more")
         self._identity = NO_IDENTITY
+        """It outlasts the port. A claim comes only at power-on, so a spare would be forgotten."""
 
     async def start(self) -> None:
-        # A claim may have been missed while the port was closed.
-        self._identity = NO_IDENTITY
         address = self.config.address
         positions = j1939.identifiers(j1939.POSITION, address)
         claims = j1939.identifiers(j1939.ADDRESS_CLAIM, address)

@@ -87,3 +87,16 @@ async def test_another_device_that_claims_the_address_puts_the_zero_in_doubt(clo
         await asyncio.sleep(1)
         assert "calibration_uncertain" in (await run.next()).alarms
         assert not [r for r in run.seen("record")[-30:] if r.position and r.quality == "good"]
+
+
+async def test_a_spare_stays_in_doubt_when_the_port_is_opened_again(clock, tmp_path):
+    async with simulated(tmp_path, alone("j1939", **KEYS)) as run:
+        run.device.power_cycle()
+        await asyncio.sleep(1)
+        await run.command("zero", "1")
+        run.device.swap_for_spare()
+        await asyncio.sleep(1)
+        run.wire.unplug()
+        await run.online(False)
+        run.wire.plug()
+        assert "calibration_uncertain" in (await run.next()).alarms
