@@ -172,6 +172,28 @@ def test_forget_says_that_a_zero_in_the_encoder_stays(site):
     assert site.reads("gate") == (90, "good")
 
 
+@pytest.mark.parametrize("words", ["forget arm", "rename old arm", "import"])
+def test_dropping_a_later_zero_in_the_encoder_does_not_revive_an_older_one(site, words):
+    older = replace(BOOM, ts=NEW_YEAR - 5)
+    site.store(arm=older)
+    words = ["import", site.export()] if words == "import" else words.split()
+    site.store(old=older, boom=BOOM, arm=replace(BOOM, ts=NEW_YEAR + 5, offset=0))
+    assert site.reads("boom")[1] == "bad"
+    site.run(*words, "--yes")
+    assert site.doubts("boom") == ["outdated_by_write"]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [{}, {"arm": BOOM}, {"arm": replace(GATE, ts=NEW_YEAR)}],
+    ids=["renamed", "other_place", "superseded"],
+)
+def test_forget_says_whose_doubt_it_ends(site, rows):
+    site.configure(arm="USB1")
+    site.store(gate=GATE, **rows)
+    assert "This ends the doubt about arm" in site.run("forget", "gate", status=2)
+
+
 def test_forget_in_a_damaged_file_says_that_the_doubt_follows(site):
     site.file.write_bytes(site.file.read_bytes().replace(b'"offset":-512', b'"offset":-513'))
     assert "until a zero or preset" in site.run("forget", "gate", "--yes")
@@ -201,6 +223,15 @@ def test_imported_turns_are_uncertain_even_where_the_shaft_was_left(site, spare)
     spare.configure({"track_turns": True}, boom="USB0")
     spare.run("import", site.export(), "--yes")
     assert spare.reads("boom") == (855, "uncertain")
+
+
+def test_a_backup_from_before_turns_were_counted_does_not_drop_them_unnoticed(site):
+    site.configure({"track_turns": True}, boom="USB0")
+    backup = site.export()
+    site.store(boom=replace(BOOM, checkpoint=Checkpoint(2 * 4096 + 1024)))
+    assert site.reads("boom") == (855, "good")
+    site.run("import", backup, "--yes")
+    assert site.reads("boom")[1] == "uncertain"
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def rename(stored: Stored, old: str, new: str) -> Change:
         change.lines.append(f"The configuration has no encoder {new} yet.")
     if old in stored.config.encoders:
         change.lines.append(f"{old} is still in the configuration, and will have no calibration.")
-    return change
+    return _with_effects_on_others(change, stored)
 
 
 def relocate(stored: Stored, names: Sequence[str]) -> Change:
@@ -87,7 +87,7 @@ def forget(stored: Stored, name: str) -> Change:
             f"{name} will then publish the encoder's own count, which is no machine position."
         )
         lines.append(lost if stored.contents.incomplete else own_count)
-    return Change({name: None}, lines=lines)
+    return _with_effects_on_others(Change({name: None}, lines=lines), stored)
 
 
 def import_all(stored: Stored, export: Export) -> Change:
@@ -104,12 +104,12 @@ def import_all(stored: Stored, export: Export) -> Change:
             change.lines.append(f"The configuration has no encoder {name}.")
         elif place != exported.place:
             change.lines.append(f"The encoder from {exported.place} must now be at {place}.")
-        if calibration.checkpoint:
-            # Nothing tells how long the exporting gateway went on counting after the export.
+        if calibration.checkpoint or stored.calibration(name).checkpoint:
+            # The shaft may have turned since the export, and the turns counted here are dropped.
             calibration = _doubted(calibration, {Cause.IMPORTED_TURNS})
             change.lines.append("Its counted turns may be out of date: preset them afterwards.")
         _put(change, stored, name, calibration)
-    return change
+    return _with_effects_on_others(change, stored)
 
 
 def _places_here(stored: Stored, export: Export) -> dict[str, Place | None]:
@@ -138,11 +138,37 @@ def _entry_of(stored: Stored, name: str) -> Calibration:
     raise ArgumentError(f"{stored.path} has nothing for {quoted(name)}: {hint}")
 
 
+def _with_effects_on_others(change: Change, stored: Stored) -> Change:
+    """A row that is deleted or overwritten may be the only evidence against another name's row."""
+    before = PlaceCheck(stored.calibrations, stored.places)
+    after = PlaceCheck(change.applied_to(stored.contents).calibrations, stored.places)
+    for name in stored.places:
+        found = before.differences(name)
+        if not found or name in change.rows or after.differences(name):
+            continue
+        own = stored.calibration(name)
+        used = summary(own) if own.matters else "the encoder's own count"
+        change.lines.append(
+            f"This ends the doubt about {name} that came from another name's calibration at its "
+            f"place. {name} will then use {used}."
+        )
+        if later := found.get(Cause.SUPERSEDED):
+            change.lines.append(f"It replaces {summary(stored.calibrations[later])} of {later}.")
+            _put_in_place_of(change, name, own, stored.calibrations[later])
+    return change
+
+
 def _put(change: Change, stored: Stored, name: str, calibration: Calibration) -> None:
-    """Adds the row to `change`, with the doubts that follow from the row that it replaces."""
     replaced = stored.calibrations.get(name, Calibration())
     if replaced.matters:
         change.lines.append(f"It overwrites {summary(replaced)} of {name}.")
+    _put_in_place_of(change, name, calibration, replaced)
+
+
+def _put_in_place_of(
+    change: Change, name: str, calibration: Calibration, replaced: Calibration
+) -> None:
+    """Adds the row to `change`, with the doubts that follow from the row that it replaces."""
     causes = set()
     if replaced.ts is None or replaced.ts >= (calibration.ts or 0.0):
         causes = stored_causes(replaced) - _ABOUT_THE_ENTRY
