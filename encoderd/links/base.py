@@ -1,5 +1,6 @@
 """Defines what the bus task needs of every link."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -30,6 +31,8 @@ class Link:
         """A LinkError, or a bug in a listener. The bus task raises it, and clears it to reopen."""
         self.deferred: Callable[[], None] | None = None
         """The work on the last reading, if the next request is to go out first."""
+        self.paused_until = -math.inf
+        """The end of the last `pause`. Nothing is asked during one, so silence proves nothing."""
         self.on_failure: Callable[[], None] = lambda: None
         self.on_fault: Callable[[Fault], None] = lambda fault: None
         """Receives faults that belong to no single encoder, such as a CAN error frame."""
@@ -51,7 +54,8 @@ class Link:
 
     async def pause(self, seconds: float) -> None:
         """Sleeps at least `seconds`. The loop's own timers can end early."""
-        await self.waker.sleep_until(time.monotonic() + seconds)
+        self.paused_until = time.monotonic() + seconds
+        await self.waker.sleep_until(self.paused_until)
 
     def run_deferred(self) -> None:
         if work := self.deferred:

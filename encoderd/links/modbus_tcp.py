@@ -21,7 +21,7 @@ from encoderd.faults import (
 from encoderd.links.base import Link
 from encoderd.links.connection import Connection
 from encoderd.links.hardware import Hardware
-from encoderd.links.watchdog import IdleWatchdog, longest_idle_s
+from encoderd.links.watchdog import IdleWatchdog, longest_idle_s, longest_round_s
 from encoderd.protocols.modbus_tcp import Frame, NotModbusTcp, is_unreachable, take_frame
 from encoderd.runtime.logs import Logger
 
@@ -49,8 +49,10 @@ class ModbusTcpLink(Link):
         self.received_at = -math.inf
         self._hardware = hardware
         self._connection = Connection(config.place, self._receive, self._lost)
-        idle_s = max(longest_idle_s(config), 3 * self.timeout_s)
-        self._watchdog = IdleWatchdog(idle_s, lambda: self.received_at, self._lost)
+        idle_s = max(longest_idle_s(config), longest_round_s(config, self) + 2 * self.timeout_s)
+        self._watchdog = IdleWatchdog(
+            idle_s, lambda: max(self.received_at, self.paused_until), self._lost
+        )
         self.settled_s += idle_s
         self._buffer = bytearray()
         self._transaction = 0
@@ -68,7 +70,10 @@ class ModbusTcpLink(Link):
         config = self.config
         self._buffer.clear()
         self._missing.clear()
-        self._transaction = 0
+        # The numbers go on, because a server may send what it has kept from the last connection.
+        # One that never answered may be in raw mode, where a high number could zero an AMT21.
+        if self.received_at == -math.inf:
+            self._transaction = 0
         await self._connection.open(
             *self._hardware.reach(config, lambda: (config.host, config.port))
         )

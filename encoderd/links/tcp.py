@@ -14,7 +14,7 @@ from encoderd.links import server_modes
 from encoderd.links.backlog import DISCARD_S, MAX_DISCARDS
 from encoderd.links.connection import Connection
 from encoderd.links.line import Find, Line
-from encoderd.links.watchdog import IdleWatchdog, longest_idle_s
+from encoderd.links.watchdog import IdleWatchdog, longest_idle_s, longest_round_s
 from encoderd.runtime.logs import Logger
 
 _RETRY_PAUSES_S = (0.1, 0.2, 0.4)
@@ -33,8 +33,10 @@ class DeviceServerLine(Line):
     def __init__(self, config: SerialBusConfig, port: str, log: Logger, trace: bool) -> None:
         super().__init__(config, log, trace)
         self._url = urlsplit(port)
-        idle_s = max(longest_idle_s(config), self.timeout_s(256))
-        self._watchdog = IdleWatchdog(idle_s, lambda: self.received_at, self._lost)
+        idle_s = max(longest_idle_s(config), self.timeout_s(256), longest_round_s(config, self))
+        self._watchdog = IdleWatchdog(
+            idle_s, lambda: max(self.received_at, self.paused_until), self._lost
+        )
         self.settled_s += idle_s
         self._connection = Connection(config.port, self._receive, self._lost)
         self._lock: socket.socket | None = None

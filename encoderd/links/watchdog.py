@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 
 from encoderd.config.buses import BusConfig
+from encoderd.links.base import Link
 
 _DEFAULT_IDLE_S = 60.0
 """Applies to an encoder that is configured never to count as offline."""
@@ -17,6 +18,14 @@ def longest_idle_s(bus: BusConfig) -> float:
     offline_s = min(encoder.offline_after_s or _DEFAULT_IDLE_S for encoder in bus.encoders)
     slowest_hz = min(encoder.refresh_hz for encoder in bus.encoders)
     return max(offline_s, 2 / slowest_hz)
+
+
+def longest_round_s(bus: BusConfig, link: Link) -> float:
+    """Returns how long it takes to ask every polled encoder once, if none of them answers.
+
+    A new connection begins with the first again, so an earlier one would never reach the last.
+    """
+    return sum(link.longest_answer_s(each) for each in bus.encoders if not each.listens)
 
 
 class IdleWatchdog:

@@ -60,6 +60,14 @@ async def test_other_transactions_and_second_answers_are_dropped():
         assert [(await r.driver.read()).steps for _ in range(2)] == [95803, 95803]
 
 
+async def test_an_answer_that_was_kept_from_the_last_connection_is_dropped():
+    async with scripted(f"0001 {OTHER} TT {ANSWER}") as r:
+        await r.driver.read()
+        await r.link.close()
+        await r.link.open()
+        assert (await r.driver.read()).steps == 95803
+
+
 @pytest.mark.parametrize(
     ("answer", "error", "message"),
     [
