@@ -19,6 +19,7 @@ from encoderd.gateway.manager import BusManager
 from encoderd.links.hardware import Hardware
 from encoderd.outputs.fanout import Outputs
 from encoderd.outputs.registry import configured_outputs
+from encoderd.runtime import signals
 from encoderd.runtime.fault_log import FaultLog
 from encoderd.runtime.logs import get_logger
 from encoderd.runtime.notify import notify, watchdog_s
@@ -70,8 +71,16 @@ class Daemon:
 
     def handle_signals(self) -> None:
         loop = asyncio.get_running_loop()
-        loop.add_signal_handler(signal.SIGHUP, self.reload)
-        for number in (signal.SIGTERM, signal.SIGINT):
+
+        def on_reload(*_: object) -> None:
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(self.reload)
+
+        # The loop would remove a handler of its own as it closes, and SIGHUP would then kill.
+        signal.signal(signals.RELOAD, on_reload)
+        signal.siginterrupt(signals.RELOAD, False)
+        signals.release(signals.RELOAD)
+        for number in signals.STOP:
             loop.add_signal_handler(number, self._stop_in_time)
 
     async def run(self) -> None:

@@ -13,6 +13,7 @@ import click
 
 from encoderd import __version__
 from encoderd.faults import Fault, LinkError, UserError, close_matches
+from encoderd.runtime import signals
 
 SUBCOMMANDS = (
     "run",
@@ -29,6 +30,7 @@ SUBCOMMANDS = (
     "eeprom",
 )
 _RUN_UNTIL_STOPPED = ("run", "demo", "watch", "record")
+_RELOADING = ("run", "demo")
 _ENCODER_COMMANDS = ("zero", "preset", "span", "direction", "clear_alarms")
 _SYNONYMS = {
     **dict.fromkeys(("start", "serve", "daemon"), "run"),
@@ -71,6 +73,24 @@ def discard_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+def _prepare_for_signals(ctx: click.Context, name: str) -> None:
+    """Covers the time until the event loop has its handlers, which is long on a small machine."""
+    if name in _RUN_UNTIL_STOPPED:
+        # An import can swallow the exception of `sys.exit`, and `run` has nothing to undo yet.
+        leave = os._exit if name == "run" else sys.exit
+        for number in signals.STOP:
+            before = signal.signal(number, lambda *_: leave(0))
+            ctx.call_on_close(partial(signal.signal, number, before))
+    signals.release(*signals.STOP)
+    if name in _RELOADING:
+        signals.hold(signals.RELOAD)
+        # Click closes in reverse order, so a reload that comes too late is ignored.
+        ctx.call_on_close(partial(signals.release, signals.RELOAD))
+        ctx.call_on_close(partial(signal.signal, signals.RELOAD, signal.SIG_IGN))
+    else:
+        signals.release(signals.RELOAD)
+
+
 class _Subcommands(click.Group):
     """This group imports a subcommand on demand, and turns its errors into exit statuses."""
 
@@ -87,13 +107,8 @@ class _Subcommands(click.Group):
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name = args[0]
-        if name in _RUN_UNTIL_STOPPED:
-            # The imports are slow on a small machine, so exit cleanly on a signal that comes before
-            # the event loop has installed its handlers.
-            for number in (signal.SIGTERM, signal.SIGINT):
-                before = signal.signal(number, lambda *_: sys.exit(0))
-                ctx.call_on_close(partial(signal.signal, number, before))
-        elif name not in SUBCOMMANDS and not ctx.resilient_parsing:
+        _prepare_for_signals(ctx, name)
+        if name not in SUBCOMMANDS and not ctx.resilient_parsing:
             ctx.fail(f"there is no subcommand {name[:64]!r}: {_what_was_meant(args)}")
         return super().resolve_command(ctx, args)
 

@@ -1,7 +1,6 @@
 """This module is `encoderd run`, which starts the daemon."""
 
 import os
-import signal
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -27,8 +26,6 @@ from encoderd.runtime.extras import hidden
 )
 def command(config_path: Path, simulate: bool, trace: bool, log_format: logs.LogFormat) -> None:
     """Run the daemon."""
-    # A reload signal would end the process until the event loop has installed its handler.
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     # The search for pydantic's plugins reads the metadata of every installed package.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     # pydantic imports zipfile, which would load two compressors that nothing here uses: 0.4 MB.
