@@ -19,6 +19,7 @@ from encoderd.gateway.manager import BusManager
 from encoderd.links.hardware import Hardware
 from encoderd.outputs.fanout import Outputs
 from encoderd.outputs.registry import configured_outputs
+from encoderd.pipeline.range_watch import RangeWatch
 from encoderd.runtime import signals
 from encoderd.runtime.fault_log import FaultLog
 from encoderd.runtime.logs import get_logger
@@ -37,9 +38,9 @@ _EXIT_WITHIN_S = 1.9
 _MAX_NAMES = 32
 
 
-def _name_list(names: list[str]) -> str | None:
+def _name_list(names: list[str]) -> str:
     more = f" and {len(names) - _MAX_NAMES} more" if len(names) > _MAX_NAMES else ""
-    return ", ".join(names[:_MAX_NAMES]) + more or None
+    return ", ".join(names[:_MAX_NAMES]) + more
 
 
 class Daemon:
@@ -188,23 +189,26 @@ class Daemon:
         buses.start()
         await self.outputs.apply(config)
         self._warn_of_volatile_state()
-        self._log.info(
-            "reloaded",
-            started=_name_list(restarted),
-            removed=_name_list([encoder.name for encoder in removed]),
-        )
+        changes = {
+            "buses_started": restarted,
+            "encoders_changed": [encoder.name for encoder in added if encoder.bus not in restarted],
+            "encoders_removed": [encoder.name for encoder in removed],
+        }
+        self._log.info("reloaded", **{key: _name_list(of) for key, of in changes.items() if of})
 
     async def _tick_and_notify(self) -> None:
         assert self._buses is not None
         watchdog_timeout_s = watchdog_s()
         notified = ""
         stall = FaultLog(self._log, "every bus makes progress again")
+        ranges = RangeWatch()
         ticked_at = 0.0
         while True:
             now = time.monotonic()
             if now - ticked_at > 0.9:
                 ticked_at = now
                 self.status.tick(now)
+                ranges.check(self.status.encoders)
             if stalled := self._buses.stalled(now - STALLED_AFTER_S):
                 stall.fail(f"no progress on {_name_list(stalled)}; systemd's watchdog will expire")
             else:

@@ -11,7 +11,7 @@ from encoderd.axis.readback import Outcome, ReadBack, has_moved, speed_of
 from encoderd.axis.scale import keys_of
 from encoderd.axis.target import Target, target_of
 from encoderd.commands.direction import confirm_direction
-from encoderd.commands.results import succeeded
+from encoderd.commands.results import range_notes, succeeded
 from encoderd.commands.sampler import READ_EVERY_S, REST_S
 from encoderd.commands.transaction import HALF_DONE, CalibrationTransaction
 from encoderd.faults import Fault, Incomplete, LinkError, Refused
@@ -105,6 +105,16 @@ class PositionCommand:
             return target.measured
         return float(target.value * self._axis.chain.count_size)
 
+    def _range_notes(self, target: Target) -> list[str]:
+        chain = self._axis.chain
+        ends = chain.range_counts
+        # The count nearest to an end of the range may lie just outside it.
+        if ends is None or ends[0] - 1 < target.value < ends[1] + 1:
+            return []
+        given = self._command.position
+        position = float(chain.forward(target.value)) if given is None else given
+        return range_notes(chain.config, position)
+
     async def _commit(self, target: Target, offset: int, applied: Applied) -> Result:
         axis = self._axis
         remedy = Remedy.DIRECTION_WRITTEN | Remedy.ACKNOWLEDGED
@@ -129,6 +139,7 @@ class PositionCommand:
         )
         if axis.stored.span_per_turn and not calibration.span_per_turn:
             self._notes.append(_SPAN_DROPPED)
+        self._notes += self._range_notes(target)
         also = set() if target.whole else axis.trust.left_by_partial_command()
         result = succeeded(self._command, applied, "; ".join(self._notes))
         return await self._transaction.commit(calibration, remedy, result, also)

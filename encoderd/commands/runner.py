@@ -12,7 +12,7 @@ from encoderd.commands.parse import parse_command
 from encoderd.commands.position import PositionCommand
 from encoderd.commands.recent import RecentCommands
 from encoderd.commands.request import Request
-from encoderd.commands.results import failed
+from encoderd.commands.results import OUTSIDE_RANGE, failed
 from encoderd.commands.sampler import CommandSampler
 from encoderd.commands.span import set_span
 from encoderd.commands.transaction import CalibrationTransaction
@@ -155,7 +155,10 @@ class CommandRunner:
         if transaction.started:
             self._recent.note(Receipt(transaction.command, result))
         self.pipeline.flush()
-        self._answer(result, before=before, after=self.pipeline.axis.position_now())
+        if transaction.started:
+            self._answer(result, before=before, after=self.pipeline.axis.position_now())
+        else:
+            self._answer(result)
 
     async def _publish_outcome(self) -> None:
         """Sends a record at once, so that the user sees what the command did."""
@@ -172,7 +175,8 @@ class CommandRunner:
             self._log.info(f"{result.command} was sent before; not done again", id=result.id)
         elif result.ok:
             where = "encoder" if result.applied == "device" else "gateway"
-            self._log.info(f"{result.command} done in the {where}{note}", id=result.id, **details)
+            log = self._log.warning if OUTSIDE_RANGE in note else self._log.info
+            log(f"{result.command} done in the {where}{note}", id=result.id, **details)
         else:
             self._log.warning(
                 f"{result.command} failed, {result.error}{note}", id=result.id, **details

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from encoderd.axis import scale
 from encoderd.axis.calibration import Calibration
 from encoderd.axis.doubts import Remedy
-from encoderd.commands.results import succeeded
+from encoderd.commands.results import range_notes, succeeded
 from encoderd.commands.transaction import CalibrationTransaction
 from encoderd.model import Alarm, CommandError, CommandName, Failure, Quality, Result, quality_of
 from encoderd.pipeline.encoder import unix_ms
@@ -46,5 +46,8 @@ async def _commit(transaction: CalibrationTransaction, calibration: Calibration)
     config = transaction.pipeline.axis.config
     calibration = replace(calibration, ts=unix_ms(), set_by=CommandName.SPAN, applied="host")
     per_turn = calibration.as_record(config).per_turn
-    result = succeeded(transaction.command, "host", f"one turn is {per_turn:.10g} {config.unit}")
+    notes = [f"one turn is {per_turn:.10g} {config.unit}"]
+    if transaction.command.position is not None:
+        notes += range_notes(config, transaction.command.position)
+    result = succeeded(transaction.command, "host", "; ".join(notes))
     return await transaction.commit(calibration, Remedy.NONE, result)

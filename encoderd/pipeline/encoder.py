@@ -63,7 +63,9 @@ class EncoderPipeline:
         self._held: deque[Sample] = deque(maxlen=MAX_HELD)
         self._timer: asyncio.TimerHandle | None = None
         self._alarms: tuple[Alarm, ...] | None = None
-        self._alarm_log = FaultLog(self.log, "no alarms", calm_s=_ALARM_CALM_S)
+        self._alarm_log = FaultLog(
+            self.log, "all alarms have ended", calm_s=_ALARM_CALM_S, counted="raised"
+        )
         self._ts = 0.0
         self._clock_offset_s = time.time() - time.monotonic()
         self._suspended_s = suspended_s()
@@ -330,7 +332,10 @@ class EncoderPipeline:
         if any(alarm is not Alarm.COMM_LOST for alarm in before):
             self._alarm_log.lasted_until_now()
         for alarm in change.raised:
-            if alarm is not Alarm.COMM_LOST:
+            if alarm in self.status.doubt_alarms:
+                # The doubt is in the log already, with its cause and cure.
+                self._alarm_log.note()
+            elif alarm is not Alarm.COMM_LOST:
                 self._alarm_log.fail(f"alarm {alarm}", alarm)
 
 

@@ -19,14 +19,19 @@ class FaultLog:
         ended: str,
         *,
         calm_s: float = 0.0,
+        counted: str = "failures",
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        """A fault ends at a success `calm_s` after its last failure, so flapping logs once."""
+        """A fault ends at a success `calm_s` after its last failure, so flapping logs once.
+
+        `counted` is the name under which the last line gives the number of failures.
+        """
         self.count = 0
         """The number of failures since the fault began, or 0 when all is well."""
         self._log = log
         self._ended = ended
         self._calm_s = calm_s
+        self._counted = counted
         self._clock = clock
         self._kinds: set[str] = set()
         self._began = 0.0
@@ -35,8 +40,8 @@ class FaultLog:
         self._remind_at = 0.0
         self._reminder_s = 0.0
 
-    def fail(self, message: str, kind: str = "") -> None:
-        """Counts a failure, and logs it if it is the first of its `kind` or a reminder is due."""
+    def note(self) -> None:
+        """Counts a failure without logging it."""
         now = self._clock()
         self._failed_at = now
         self._seen_at = now
@@ -45,6 +50,11 @@ class FaultLog:
             self._reminder_s = FIRST_REMINDER_S
             self._remind_at = now + self._reminder_s
         self.count += 1
+
+    def fail(self, message: str, kind: str = "") -> None:
+        """Counts a failure, and logs it if it is the first of its `kind` or a reminder is due."""
+        self.note()
+        now = self._failed_at
         if kind not in self._kinds and len(self._kinds) < _MAX_KINDS:
             self._kinds.add(kind)
             self._log.warning(message)
@@ -60,6 +70,6 @@ class FaultLog:
     def succeed(self) -> None:
         if self.count and self._clock() - self._failed_at >= self._calm_s:
             lasted_s = round(self._seen_at - self._began, 1)
-            self._log.info(self._ended, failures=self.count, lasted_s=lasted_s)
+            self._log.info(self._ended, **{self._counted: self.count}, lasted_s=lasted_s)
             self.count = 0
             self._kinds.clear()

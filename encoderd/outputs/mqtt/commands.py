@@ -71,7 +71,9 @@ class CommandListener:
 
     def _refuse_unknown_encoder(self, encoder: str, command: str, payload: bytes) -> None:
         shown = encoder[:_MAX_SHOWN]
-        message = f"this gateway has no encoder named {shown!r}"
+        message = (
+            f"this gateway has no encoder named {shown!r}. If the file has it, reload the gateway"
+        )
         self._unknown_log.fail(f"a command was not executed: {message}", shown)
         # Answer only what looks like a command. Anything else may be the traffic of another gateway
         # whose prefix lies under this one.
