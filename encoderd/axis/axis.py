@@ -172,6 +172,7 @@ class Axis:
             self.config.gray,
             self._place,
         )
+        same_wire &= earlier.config.decoding == self.config.decoding
         same_wire &= earlier.config.loses_turns == self.config.loses_turns
         if last is None or not same_wire or earlier.config.resolution != self.config.resolution:
             return
@@ -202,7 +203,7 @@ class Axis:
         first = self.resolution is _NO_RESOLUTION
         same = (sample.resolution, sample.identity) == (self.resolution, self._identity)
         if not same:
-            self.stored = self.to_keep()
+            self.stored = self.to_keep().having_seen(sample.identity.serial)
         resolution = sample.resolution
         same_resolution = resolution == self.resolution
         was_same_encoder = self._same_encoder
@@ -234,9 +235,10 @@ class Axis:
         stored = self.stored
         config = self.config
         fingerprint = self.fingerprint
-        found = ownership.differences(stored, fingerprint, self._identity, self._place_differences)
+        being_read = (fingerprint, config.decoding, self._identity)
+        found = ownership.differences(stored, *being_read, self._place_differences)
         self._same_encoder = not found
-        calibration = ownership.applied_to(stored, fingerprint, self._identity, self._place)
+        calibration = ownership.applied_to(stored, *being_read, self._place)
         self.calibration, found = ownership.in_force(stored, calibration, found, config.direction)
         if config.direction:
             self.trust.command_done(Remedy.DIRECTION_CHOSEN, set())

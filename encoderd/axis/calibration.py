@@ -95,6 +95,10 @@ class Calibration(Struct, frozen=True):
     """The start of the window, if the key `range` or `signed_turns` has placed it."""
     last_seen: Checkpoint | None = None
     """The last reading of an encoder that loses its turns with its power."""
+    decoding: str | None = None
+    """The settings that found the position in the encoder's answer, if its driver has any."""
+    spare_serial: str | None = None
+    """Another encoder that was last seen in this one's place. Some tell it only at power-on."""
 
     @property
     def direction(self) -> Direction:
@@ -143,6 +147,12 @@ class Calibration(Struct, frozen=True):
         """Says whether the command that made this from `earlier` left the first mark in place."""
         sets_no_mark = self.set_by in (CommandName.SPAN, CommandName.DIRECTION)
         return self.ts == earlier.ts or (sets_no_mark and self.applied == "host")
+
+    def having_seen(self, serial: str | None) -> "Calibration":
+        """Returns a copy that remembers whether the encoder last seen is its own."""
+        if serial is None or self.identity.serial is None:
+            return self
+        return replace(self, spare_serial=None if serial == self.identity.serial else serial)
 
     def counting(self, direction: Direction) -> "Calibration":
         """Returns a copy whose sign makes the axis count up in `direction`."""

@@ -90,7 +90,7 @@ def _turns(what_happened: str, cure: str = _SET_TURNS) -> Rule:
 
 RULES = {
     Cause.OTHER_SETTINGS: _calibration(
-        "the stored calibration was made for another driver, code or resolution ({detail})",
+        "the stored calibration was made for another driver, data format or resolution ({detail})",
         _PUT_BACK,
     ),
     Cause.OTHER_DEVICE: _calibration("this is not the encoder that was calibrated ({detail})"),

@@ -76,6 +76,7 @@ def with_machine_of(rival: Calibration, own: Calibration) -> Calibration:
 def differences(
     stored: Calibration,
     fingerprint: Fingerprint | None,
+    decoding: str | None,
     identity: Identity,
     of_place: Differences,
 ) -> Differences:
@@ -93,26 +94,39 @@ def differences(
         found[Cause.OTHER_SETTINGS] = (
             f"{made_for.driver}, {code}, {counts} counts a turn, turns: {turns:.10g}"
         )
-    if None not in (known.serial, identity.serial) and known.serial != identity.serial:
+    elif fingerprint and stored.decoding and stored.decoding != decoding:
+        found[Cause.OTHER_SETTINGS] = stored.decoding
+    serial = _serial_seen(stored, identity) if fingerprint else None
+    if None not in (known.serial, serial) and known.serial != serial:
         found[Cause.OTHER_DEVICE] = (
-            f"it was {known.serial or 'without identity'}; "
-            f"this is {identity.serial or 'without identity'}"
+            f"it was {known.serial or 'without identity'}; this is {serial or 'without identity'}"
         )
     if known.direction and identity.direction and known.direction != identity.direction:
         found[Cause.OTHER_DIRECTION] = identity.direction
     return found
 
 
+def _serial_seen(stored: Calibration, identity: Identity) -> str | None:
+    """Returns the serial number that the encoder tells, or else the last one that was seen here."""
+    serials = (identity.serial, stored.spare_serial, stored.identity.serial)
+    return next((serial for serial in serials if serial is not None), None)
+
+
 def applied_to(
-    stored: Calibration, fingerprint: Fingerprint | None, identity: Identity, place: Place | None
+    stored: Calibration,
+    fingerprint: Fingerprint | None,
+    decoding: str | None,
+    identity: Identity,
+    place: Place | None,
 ) -> Calibration:
     """Returns `stored` with the marks of the encoder that is being read."""
-    known = stored.identity
-    serial = known.serial if identity.serial is None else identity.serial
+    direction = identity.direction or stored.identity.direction
     return replace(
         stored,
         made_for=fingerprint or stored.made_for,
-        identity=Identity(serial, identity.direction or known.direction),
+        decoding=decoding if fingerprint else stored.decoding,
+        identity=Identity(_serial_seen(stored, identity), direction),
+        spare_serial=None,
         device_direction=identity.direction or stored.device_direction,
         place=place or stored.place,
     )

@@ -155,6 +155,14 @@ class EncoderConfig(ConfigModel):
         return False
 
     @property
+    def decoding(self) -> str | None:
+        """Returns the driver's own settings that find the position in an answer, in words.
+
+        The text is stored with a calibration, so new wording would put every such one in doubt.
+        """
+        return None
+
+    @property
     def listens(self) -> bool:
         """Says whether readings arrive without a request from the gateway."""
         return False

@@ -51,6 +51,10 @@ class SsiConfig(CodedConfig):
         return 500_000
 
     @property
+    def decoding(self) -> str:
+        return f"layout: {self.layout if self.word.is_padded else 'packed'}"
+
+    @property
     def word(self) -> ssi.Word:
         return ssi.Word(
             self.given_resolution,

@@ -103,7 +103,7 @@ class CalibrationWriter:
         axis = self._pipeline.axis
         if axis.trust.mismatched:
             # What happens to another encoder says nothing about this calibration.
-            return self._saved
+            return replace(self._saved, spare_serial=axis.stored.spare_serial)
         return axis.trust.marked(axis.to_keep())
 
     async def _save_changes(self, calibration: Calibration) -> None:

@@ -61,7 +61,8 @@ class Word:
         if layout == "tree":
             self._padding = TREE_ANGLE_PLACES - self._bits
             self._places = TREE_ANGLE_PLACES + (TREE_TURN_PLACES if turn_bits else 0)
-        is_padded = self._places > self._value_bits
+        self.is_padded = self._places > self._value_bits
+        """Without padding, the two layouts are the same."""
         self._status_bits = status_bits
         self._parity = parity
         self._after_position = status_bits + (parity is not None)
@@ -69,7 +70,7 @@ class Word:
         self._gray = gray
         self._needs_zero = bool(trailing_zero)
         ones_pass = self._parity_holds((1 << self._places) - 1)
-        self._may_be_all_ones = ones_pass and not (self._needs_zero or is_padded)
+        self._may_be_all_ones = ones_pass and not (self._needs_zero or self.is_padded)
         self._repeat_after = 0
         if double_read:
             self._repeat_after = self._places + (0 if trailing_zero is False else 1)

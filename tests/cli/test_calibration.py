@@ -10,7 +10,7 @@ from encoderd.cli import main
 from encoderd.commission.calibration.export_file import read_export
 from encoderd.faults import UserError
 from encoderd.gateway.load import load_config
-from encoderd.model import Command, Receipt, Resolution, Result, Sample
+from encoderd.model import Command, Identity, Receipt, Resolution, Result, Sample
 from encoderd.pipeline.axes import AxisFactory
 from encoderd.storage import calibration_file
 from encoderd.storage.calibration import CalibrationStore
@@ -118,6 +118,15 @@ def test_show_finds_a_changed_resolution_without_a_reading(site):
     site.configure({"bits": 14}, boom="USB0")
     assert site.doubts("boom") == ["other_settings"]
     assert "gate (not in the configuration)" in site.run("show")
+
+
+def test_an_older_backup_does_not_fit_the_spare_that_was_zeroed_since(site):
+    site.store(boom=replace(BOOM, identity=Identity("number 1")))
+    backup = site.export()
+    site.store(boom=replace(BOOM, ts=NEW_YEAR + 1, offset=7, identity=Identity("number 2")))
+    site.run("import", backup, "--yes")
+    assert site.doubts("boom") == ["other_device"]
+    assert site.reads("boom")[1] == "bad"
 
 
 @pytest.mark.parametrize("words", ["forget boom", "rename boom arm", "relocate boom", "import"])

@@ -100,3 +100,39 @@ async def test_a_spare_stays_in_doubt_when_the_port_is_opened_again(clock, tmp_p
         await run.online(False)
         run.wire.plug()
         assert "calibration_uncertain" in (await run.next()).alarms
+
+
+@pytest.mark.parametrize("crash", [False, True])
+async def test_a_spare_stays_in_doubt_after_a_restart_until_it_is_zeroed(clock, tmp_path, crash):
+    async with simulated(tmp_path, alone("j1939", **KEYS)) as run:
+        run.device.power_cycle()
+        await asyncio.sleep(1)
+        await run.command("zero", "1")
+        run.device.swap_for_spare()
+        await asyncio.sleep(1)
+        await (run.crash() if crash else run.stop())
+        run.start()
+        assert (await run.next()).alarms == ("calibration_uncertain",)
+        assert (await run.command("zero", "1"))[1].quality == "good"
+        await run.restart()
+        run.device.power_cycle()
+        await asyncio.sleep(1)
+        record = await run.next()
+        assert (record.position, record.quality) == (0, "good")
+
+
+async def test_the_calibrated_encoder_is_good_again_when_it_is_put_back(clock, tmp_path):
+    async with simulated(tmp_path, alone("j1939", **KEYS)) as run:
+        run.device.power_cycle()
+        await asyncio.sleep(1)
+        await run.command("zero", "1")
+        original = {"offset": run.device.offset, "serial": run.device.serial}
+        run.device.swap_for_spare()
+        await asyncio.sleep(1)
+        await run.restart()
+        await run.next()
+        run.device.swap_for_spare(**original)
+        await asyncio.sleep(1)
+        await run.restart()
+        record = await run.next()
+        assert (record.position, record.quality) == (0, "good")

@@ -172,6 +172,7 @@ def _put_in_place_of(
     causes = set()
     if replaced.ts is None or replaced.ts >= (calibration.ts or 0.0):
         causes = stored_causes(replaced) - _ABOUT_THE_ENTRY
+        calibration = calibration.having_seen(replaced.spare_serial or replaced.identity.serial)
     if replaced.ts is not None and replaced.ts > (calibration.ts or 0.0):
         turned_round = replaced.device_direction != calibration.device_direction
         # A zero in the gateway that needed no offset has most likely followed one in the encoder.

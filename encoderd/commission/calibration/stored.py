@@ -108,7 +108,7 @@ def _of_settings(calibration: Calibration, encoder: EncoderConfig) -> Difference
         return {}
     resolution = encoder.resolution or calibration.made_for.resolution
     fingerprint = Fingerprint(encoder.driver, encoder.gray, resolution)
-    return differences(calibration, fingerprint, NO_IDENTITY, {})
+    return differences(calibration, fingerprint, encoder.decoding, NO_IDENTITY, {})
 
 
 def _reason(error: Exception) -> str:

@@ -46,6 +46,18 @@ class Number(ConfigModel):
         function = READ_HOLDING if self.table == "holding" else READ_INPUT
         return Block(function, self.first, self.width // 16)
 
+    @property
+    def decoding(self) -> str:
+        """The sign is left out, because a position that both types can read is the same in both."""
+        text = f"{self.table} register {self.first}, {self.width} bits"
+        if self.type == "f32":
+            text += ", f32"
+        if self.width > 16 and self.word_order == "little":
+            text += ", word_order: little"
+        if self.byte_order == "little":
+            text += ", byte_order: little"
+        return text
+
     def holds(self, value: float) -> bool:
         if self.type == "f32":
             return abs(value) <= _LARGEST_FLOAT
@@ -117,6 +129,11 @@ class Steps(Measurement):
 
     scale: float = Field(1, ge=1e-9, le=1e9)
     """The register's value is multiplied by this and rounded, to give counts."""
+
+    @property
+    def decoding(self) -> str:
+        scale = "" if self.scale == 1 else f", scale: {self.scale:.10g}"
+        return super().decoding + scale
 
     @property
     def is_plain(self) -> bool:

@@ -60,6 +60,13 @@ class ProfiledConfig(ListeningRegisterConfig):
         return {"parity": self.profile.parity, "stop_bits": self.profile.stop_bits}
 
     @property
+    def decoding(self) -> str:
+        read = self.profile.read
+        if read.turns and self.given_resolution.multi_turn:
+            return f"{read.steps.decoding}; turns in {read.turns.decoding}"
+        return read.steps.decoding
+
+    @property
     def loses_turns(self) -> bool:
         return self.profile.loses_turns and self.given_resolution.multi_turn
 
