@@ -8,8 +8,10 @@ from pathlib import Path
 
 from encoderd.config.problems import Problems
 
-MAX_BYTES = 1 << 20
-TOO_LARGE = "is larger than the limit of 1 MB"
+_MAX_MB = 1
+MAX_BYTES = _MAX_MB << 20
+_LARGER_THAN = "is larger than the limit of {} MB"
+TOO_LARGE = _LARGER_THAN.format(_MAX_MB)
 DAMAGED_CHARACTER = re.compile(r"[\ud800-\udfff\ufffd]")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "UTF-32"),
@@ -33,7 +35,7 @@ class Unreadable(ValueError):
     """This error says why a file cannot be read. Its message follows the file's name."""
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, max_mb: int = _MAX_MB) -> bytes:
     try:
         # Check the kind of file first, because opening a serial port changes its control lines.
         mode = path.stat().st_mode
@@ -41,15 +43,15 @@ def read_bytes(path: Path) -> bytes:
             kind = "a folder" if stat.S_ISDIR(mode) else "a device or a pipe"
             raise Unreadable(f"is {kind}, not a file")
         with os.fdopen(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read((max_mb << 20) + 1)
     except OSError as error:
         raise Unreadable(f"cannot be read: {error.strerror}") from None
     except Unreadable:
         raise
     except ValueError:
         raise Unreadable("is not a usable path") from None
-    if len(data) > MAX_BYTES:
-        raise Unreadable(TOO_LARGE)
+    if len(data) > max_mb << 20:
+        raise Unreadable(_LARGER_THAN.format(max_mb))
     return data
 
 
@@ -75,9 +77,9 @@ def decode(data: bytes, path: Path) -> str:
     raise Problems(path).fatal(line, f"the text is {tried}: save the file as UTF-8")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, max_mb: int = _MAX_MB) -> str:
     """Returns the text of a file. Raises ConfigError."""
     try:
-        return decode(read_bytes(path), path)
+        return decode(read_bytes(path, max_mb), path)
     except Unreadable as error:
         raise Problems(path).fatal(None, str(error)) from None

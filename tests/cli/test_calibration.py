@@ -305,7 +305,7 @@ def test_an_export_of_a_damaged_file_takes_the_doubt_along(site, spare):
         ("}\n}", "}\n}]", "is not JSON"),
         ('"sign": 1,', '"sign": 1', "is not JSON"),
         pytest.param("[]", "[" * 100_000, "nested too deeply", id="deep"),
-        pytest.param("[]", "[]" + " " * (1 << 20), "limit of 1 MB", id="large"),
+        pytest.param("[]", "[]" + " " * (16 << 20), "limit of 16 MB", id="large"),
     ],
 )
 def test_a_bad_file_changes_nothing(site, spare, old, new, message):
@@ -420,3 +420,12 @@ def test_a_bad_scale_changes_nothing(spanned, spare, old, new, message):
     path.write_text(path.read_text().replace(old, new))
     assert f"encoder 'boom': {message}" in spare.run("import", path, "--yes", status=1)
     assert not spare.state.exists()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_an_export_of_the_most_encoders_can_be_read_again(site, encoding):
+    site.store(**{f"{number:064}": BOOM for number in range(2048)})
+    path = site.export()
+    path.write_text(path.read_text(), encoding=encoding)
+    assert path.stat().st_size > 1 << 20
+    assert len(read_export(path).calibrations) == 2048

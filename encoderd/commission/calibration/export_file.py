@@ -28,6 +28,8 @@ KIND = "encoderd calibration"
 FORMAT = 1
 _MAX_INTEGER = 1 << 64
 _MAX_TEXT = 4096
+_MAX_MB = 16
+"""This holds an export of 2,048 encoders, even after PowerShell has saved it as UTF-16."""
 # Later fields may be absent, as they are from an older export. For these, a default would pass a
 # line that was deleted by mistake for an offset of 0, or for a position without a doubt.
 _REQUIRED = (
@@ -70,7 +72,8 @@ def export_of(stored: Stored) -> Export:
 def read_export(path: Path) -> Export:
     """Raises UserError, which names the first fault."""
     try:
-        return _checked(json.loads(read_text(path), object_pairs_hook=_without_repeats))
+        text = read_text(path, _MAX_MB)
+        return _checked(json.loads(text, object_pairs_hook=_without_repeats))
     except ConfigError as error:
         # The exit status of ConfigError would blame the configuration.
         raise UserError(str(error)) from None
