@@ -42,6 +42,10 @@ _SYNONYMS = {
     "help": "--help",
     "version": "--version",
 }
+_NOT_KEPT = (
+    "A simulation keeps no calibration after it stops, so there is nothing to work on. "
+    "Without --simulate, this command works on the calibrations of the real encoders"
+)
 
 
 def _what_was_meant(args: list[str]) -> str:
@@ -120,6 +124,10 @@ class _Subcommands(click.Group):
         try:
             return super().invoke(ctx)
         except click.UsageError as error:
+            if ctx.invoked_subcommand == "calibration" and "--simulate" in args:
+                raise click.UsageError(
+                    f"{error.format_message()}\n{_NOT_KEPT}", error.ctx
+                ) from None
             options = error.ctx.command.params if error.ctx else []
             if any("-c" in each.opts for each in options) and (file := _file_without_option(args)):
                 hint = f"Put -c in front of the configuration file: -c {file}"

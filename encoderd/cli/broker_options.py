@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 _PASSWORD_VARIABLE = "ENCODERD_PASSWORD"
 
 simulate_option = click.option(
-    "--simulate", is_flag=True, help="Talk to the gateway that `run --simulate` started."
+    "--simulate", is_flag=True, help="Give this if the gateway was started with --simulate."
 )
 username_option = click.option(
     "--username",

@@ -16,6 +16,8 @@ _DEGREES = ("", "°", "deg", "degree", "degrees")
 
 def describe_axis(config: EncoderConfig, readings_hz: float) -> Iterator[str]:
     chain = Chain(config, config.resolution or _ONE_TURN)
+    if keys := ", ".join(_keys_as_understood(config)):
+        yield keys
     if config.resolution:
         finest = " where the table is finest" if config.linearize else ""
         yield (
@@ -49,6 +51,21 @@ def axis_warnings(config: EncoderConfig) -> Iterator[str]:
         )
 
 
+def _keys_as_understood(config: EncoderConfig) -> Iterator[str]:
+    if config.gear != 1:
+        gear = config.gear
+        turns = "turn" if gear.numerator == 1 else "turns"
+        yield f"gear {gear.numerator} {turns} of the encoder to {gear.denominator} of the load"
+    if "per_turn" in config.model_fields_set:
+        yield f"per_turn {_amount(config.per_turn, config)}"
+    if config.range:
+        yield f"range {_digits(config.range[0], 8)} to {_amount(config.range[1], config)}"
+    if config.modulo:
+        yield f"modulo {_amount(config.modulo, config)}"
+    if config.direction:
+        yield f"direction {config.direction}"
+
+
 def _travel(chain: Chain) -> Fraction:
     """Returns the published travel over the encoder's range, which a table makes uneven."""
     start = chain.range_start or 0
@@ -67,7 +84,7 @@ def _tracking(chain: Chain, readings_hz: float) -> str:
     return f"{subject} holds up to {rpm} rpm{of_load}{unknown}, if no reading is lost"
 
 
-def _amount(value: Fraction, config: EncoderConfig, digits: int = 8) -> str:
+def _amount(value: Fraction | float, config: EncoderConfig, digits: int = 8) -> str:
     return f"{_digits(float(value), digits)} {config.unit}".rstrip()
 
 

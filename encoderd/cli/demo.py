@@ -13,7 +13,7 @@ import click
 from rich.console import Console
 from rich.live import Live
 
-from encoderd.cli.options import SECONDS
+from encoderd.cli.options import SECONDS, WholeNumber
 from encoderd.cli.table import EncoderRow, EncoderTable, table_console
 from encoderd.config.gateway import GatewayConfig, HttpConfig, MqttConfig
 from encoderd.config.servers import ModbusServerConfig, OpcUaConfig
@@ -31,7 +31,7 @@ _REDRAWS_PER_PRINT = 10
 @click.option("--seconds", type=SECONDS, help="Stop after this many seconds.")
 @click.option(
     "--port",
-    type=click.IntRange(0, 65535),
+    type=WholeNumber(0, 65535),
     help="The broker's port on 127.0.0.1. Default: 1883, or any that is free.",
 )
 def command(seconds: float | None, port: int | None) -> None:

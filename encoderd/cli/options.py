@@ -1,6 +1,6 @@
 """This module holds the options and argument types that several subcommands share."""
 
-import math
+import contextlib
 import re
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,8 @@ from typing import Any
 import click
 
 _NEGATIVE = re.compile(r"-[\d.]")
+_DECIMAL_COMMA = re.compile(r"\d*,\d+")
+_MAX_SECONDS = 1_000_000
 SYSTEM_CONFIG = Path("/etc/encoderd/encoderd.yaml")
 
 
@@ -40,19 +42,39 @@ config_option = click.option(
 )
 
 
-class _Seconds(click.FloatRange):
-    """This is a duration. It refuses `nan`, which would pass click's range check."""
+class _Seconds(click.types.FloatParamType):
+    """This is a duration. Click's own ranges would state their limits as formulas."""
 
     name = "seconds"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        seconds = super().convert(value, param, ctx)
-        if math.isnan(seconds):
-            self.fail("must be a number", param, ctx)
-        return seconds
+        if _DECIMAL_COMMA.fullmatch(str(value)):
+            raise click.BadParameter(f"write {value} with a decimal point, not a comma", ctx, param)
+        with contextlib.suppress(ValueError):
+            if 0 < float(value) <= _MAX_SECONDS:
+                return float(value)
+        wanted = f"a number of seconds above 0 and up to {_MAX_SECONDS}"
+        raise click.BadParameter(f"must be {wanted}, not {str(value)[:64]!r}", ctx, param)
 
 
-SECONDS = _Seconds(0, 1_000_000, min_open=True)
+SECONDS = _Seconds()
+
+
+class WholeNumber(click.types.IntParamType):
+    """This is a whole number between two limits, which an error states in words."""
+
+    name = "n"
+
+    def __init__(self, low: int, high: int) -> None:
+        self._low = low
+        self._high = high
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        with contextlib.suppress(ValueError):
+            if self._low <= int(value) <= self._high:
+                return int(value)
+        wanted = f"a whole number from {self._low} to {self._high}"
+        raise click.BadParameter(f"must be {wanted}, not {str(value)[:64]!r}", ctx, param)
 
 
 class TakesNegativeNumbers(click.Command):

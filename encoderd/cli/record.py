@@ -14,11 +14,11 @@ from encoderd.cli import discard_output
 from encoderd.cli.broker_options import as_cli_client, simulate_option, username_option
 from encoderd.cli.options import SECONDS, config_option
 from encoderd.cli.record_csv import RecordCsv
+from encoderd.commission.followed_file import FollowedFile
 from encoderd.commission.recording import Recorder
 from encoderd.config.encoder import EncoderConfig
 from encoderd.config.gateway import GatewayConfig
-from encoderd.faults import printable
-from encoderd.gateway.load import load_config
+from encoderd.faults import UserError, printable
 from encoderd.model import Record
 from encoderd.runtime import logs, loop
 from encoderd.runtime.supervise import cancel
@@ -40,10 +40,11 @@ def command(
     semicolon: bool,
 ) -> None:
     """Print a running gateway's records as CSV, through its broker."""
-    config = as_cli_client(load_config(config_path), simulate, username)
+    file = FollowedFile(config_path)
+    config = as_cli_client(file.config, simulate, username)
     logs.configure("console", logging.ERROR)
     try:
-        loop.run(_record(config, encoders, RecordCsv(sys.stdout, semicolon), seconds))
+        loop.run(_record(config, file, encoders, RecordCsv(sys.stdout, semicolon), seconds))
     except BrokenPipeError:
         # The reader, such as `head`, has all that it wants.
         discard_output()
@@ -54,19 +55,29 @@ def _tell(line: str) -> None:
 
 
 async def _record(
-    config: GatewayConfig, names: Sequence[str], table: RecordCsv, seconds: float | None
+    config: GatewayConfig,
+    file: FollowedFile,
+    names: Sequence[str],
+    table: RecordCsv,
+    seconds: float | None,
 ) -> None:
     events = asyncio.get_running_loop()
     ended: asyncio.Future[OSError | None] = events.create_future()
+    time_is_up = False
 
     def end(error: OSError | None = None) -> None:
         if not ended.done():
             ended.set_result(error)
 
+    def end_by_time() -> None:
+        nonlocal time_is_up
+        time_is_up = True
+        end()
+
     def begin() -> None:
         table.begin()
         if seconds:
-            events.call_later(seconds, end)
+            events.call_later(seconds, end_by_time)
 
     def write(encoder: EncoderConfig, records: list[Record]) -> None:
         try:
@@ -77,7 +88,7 @@ async def _record(
 
     for number in (signal.SIGTERM, signal.SIGINT):
         events.add_signal_handler(number, end)
-    recorder = Recorder(config, names, write, _tell)
+    recorder = Recorder(config, file, names, write, _tell)
     running = asyncio.create_task(recorder.run(begin))
     running.add_done_callback(lambda _: end())
     failure = await ended
@@ -86,8 +97,9 @@ async def _record(
         running.result()
     if failure:
         raise failure
-    if not recorder.count:
-        _tell(
-            f"no record came under {config.prefix}. Is the gateway running? "
-            "`--simulate` is for one that `run --simulate` started"
-        )
+    if recorder.count:
+        return
+    # An encoder at rest may publish nothing, so only an absent gateway is a failure.
+    if time_is_up and not recorder.was_online:
+        raise UserError(recorder.why_nothing_came())
+    _tell(recorder.why_nothing_came())

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from encoderd.cli.options import SECONDS
+from encoderd.cli.options import SECONDS, WholeNumber
 from encoderd.faults import printable
 
 
@@ -38,7 +38,7 @@ class _Addresses(click.ParamType):  # type: ignore[type-arg]
 @click.option(
     "--baud",
     multiple=True,
-    type=click.IntRange(50, 20_000_000),
+    type=WholeNumber(50, 20_000_000),
     metavar="N",
     help="Try only this baud rate. May be repeated.",
 )
@@ -51,7 +51,7 @@ class _Addresses(click.ParamType):  # type: ignore[type-arg]
 @click.option("--addresses", type=_Addresses(), help="Try only these addresses, such as 1-8,20.")
 @click.option(
     "--bits",
-    type=click.IntRange(8, 32),
+    type=WholeNumber(8, 32),
     metavar="N",
     help="The bits per turn, from the encoder's label.",
 )
@@ -63,7 +63,7 @@ class _Addresses(click.ParamType):  # type: ignore[type-arg]
 @click.option(
     "--bitrate",
     multiple=True,
-    type=click.IntRange(5000, 1_000_000),
+    type=WholeNumber(5000, 1_000_000),
     metavar="N",
     help="On CAN, try only this bit rate.",
 )
@@ -76,7 +76,7 @@ class _Addresses(click.ParamType):  # type: ignore[type-arg]
 )
 @click.option(
     "--timeout-ms",
-    type=click.IntRange(1, 10_000),
+    type=WholeNumber(1, 10_000),
     metavar="N",
     help="Milliseconds to wait for each answer. Raise it for slow devices.",
 )

@@ -11,6 +11,7 @@ from encoderd.cli.options import SECONDS, config_option
 
 @click.command()
 @config_option
+@click.argument("encoders", metavar="[ENCODER]...", nargs=-1)
 @simulate_option
 @username_option
 @click.option(
@@ -25,6 +26,7 @@ from encoderd.cli.options import SECONDS, config_option
 @click.option("--seconds", type=SECONDS, help="Stop after this many seconds.")
 def command(
     config_path: Path,
+    encoders: tuple[str, ...],
     simulate: bool,
     username: str | None,
     as_json: bool,
@@ -33,10 +35,11 @@ def command(
 ) -> None:
     """Show a running gateway live, through its broker."""
     from encoderd.cli.watch_screen import show
-    from encoderd.gateway.load import load_config
+    from encoderd.commission.followed_file import FollowedFile
     from encoderd.runtime import logs, loop
 
-    config = as_cli_client(load_config(config_path), simulate, username)
+    file = FollowedFile(config_path)
+    config = as_cli_client(file.config, simulate, username)
     # What goes wrong with the broker is shown in the table.
     logs.configure("console", logging.ERROR)
-    loop.run(show(config, as_json, interval_s, seconds))
+    loop.run(show(config, file, encoders, as_json, interval_s, seconds))

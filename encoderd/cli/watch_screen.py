@@ -5,7 +5,7 @@ import contextlib
 import math
 import signal
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import click
 import msgspec
@@ -15,6 +15,7 @@ from rich.text import Text
 
 from encoderd.cli.table import EncoderRow, EncoderTable, table_console
 from encoderd.commission.cli_client import cli_client_id
+from encoderd.commission.followed_file import FollowedFile
 from encoderd.commission.watching import GatewayView
 from encoderd.config.gateway import GatewayConfig
 from encoderd.faults import UserError, printable
@@ -24,10 +25,15 @@ from encoderd.runtime.supervise import cancel
 
 
 async def show(
-    config: GatewayConfig, as_json: bool, interval_s: float | None, seconds: float | None
+    config: GatewayConfig,
+    file: FollowedFile,
+    names: Sequence[str],
+    as_json: bool,
+    interval_s: float | None,
+    seconds: float | None,
 ) -> None:
     """Raises UserError if the first connection to the broker fails. Later losses are retried."""
-    view = GatewayView(config)
+    view = GatewayView(config, names)
     console = table_console()
     live = console.is_terminal and not as_json
 
@@ -50,7 +56,12 @@ async def show(
         if problem:
             raise UserError(problem)
         with _screen(console, live, as_json) as draw:
-            await _repeat(lambda: draw(view), interval_s or (0.2 if live else 1.0), seconds)
+
+            def update() -> None:
+                view.follow(file)
+                draw(view)
+
+            await _repeat(update, interval_s or (0.2 if live else 1.0), seconds)
     finally:
         await connection.close()
         await cancel(running)
@@ -84,7 +95,7 @@ def _screen(console: Console, live: bool, as_json: bool) -> Iterator[Callable[[G
 def _page(view: GatewayView) -> Group:
     now = time.monotonic()
     rows = []
-    problems: list[Text] = []
+    problems = [Text(printable(note), "yellow") for note in view.notes]
     for name, encoder in view.encoders.items():
         state = view.state(encoder, now)
         health = view.health(encoder)

@@ -5,6 +5,7 @@ import secrets
 
 import msgspec
 
+from encoderd.config.gateway import GatewayConfig
 from encoderd.model import Record
 
 MAX_TS = 253_402_300_799_000
@@ -18,6 +19,13 @@ def cli_client_id() -> str:
     With the gateway's own id, the broker would disconnect the gateway.
     """
     return f"encoderd-cli-{secrets.token_hex(5)}"
+
+
+def how_to_reach(config: GatewayConfig) -> str:
+    """Returns what to check when the gateway is absent or offline."""
+    if config.is_simulated:
+        return "Start it with `encoderd run --simulate`, or leave out `--simulate` for the real one"
+    return "Start it, or add `--simulate` to this command if you started it with `--simulate`"
 
 
 def records_in(payload: bytes) -> list[Record] | None:

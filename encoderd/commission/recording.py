@@ -6,7 +6,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from math import isnan, nan
 
-from encoderd.commission.cli_client import MAX_TS, cli_client_id, records_in
+from encoderd.commission.cli_client import MAX_TS, cli_client_id, how_to_reach, records_in
+from encoderd.commission.followed_file import FollowedFile
 from encoderd.commission.lookup import find_encoder
 from encoderd.config.encoder import EncoderConfig
 from encoderd.config.gateway import GatewayConfig
@@ -21,6 +22,8 @@ _MAX_STARTS = 16
 _RETRY_S = 0.1
 """This is short, so that we are usually back before the gateway replays its history."""
 _SUBSCRIBE_S = 15.0
+_STATUS_S = 2.0
+_MAX_TOLD = 4096
 
 
 class SeenRecords:
@@ -64,21 +67,25 @@ class Recorder:
     def __init__(
         self,
         config: GatewayConfig,
+        file: FollowedFile,
         names: Sequence[str],
         on_records: Callable[[EncoderConfig, list[Record]], None],
         tell: Callable[[str], None],
     ) -> None:
         """No `names` means all encoders. `tell` gets what the user should know of."""
         self.count = 0
+        self.was_online = False
         self._mqtt = config.mqtt
         self._topics = Topics(config.prefix)
-        self._encoders = {name: find_encoder(config, name)[1] for name in names} or config.encoders
-        self._filters = list(self._encoders) if names else ["+"]
+        self._hint = how_to_reach(config)
+        self._file = file
+        self._names = {find_encoder(config, name)[1].name for name in names}
+        self._filters = sorted(self._names) or ["+"]
         self._on_records = on_records
         self._tell = tell
         self._seen = SeenRecords()
-        self._unreadable: set[str] = set()
-        self._online = True
+        self._told: set[str] = set()
+        self._online: bool | None = None
 
     async def run(self, on_ready: Callable[[], None]) -> None:
         """Runs until cancelled. Raises BrokerError if the first connection fails."""
@@ -90,6 +97,7 @@ class Recorder:
                     await self._subscribe(session)
                     if not ready:
                         on_ready()
+                        asyncio.get_running_loop().call_later(_STATUS_S, self._tell_if_absent)
                     if lost:
                         self._tell("the broker is back; a gap in seq shows any records missed")
                     ready = True
@@ -105,24 +113,51 @@ class Recorder:
 
     def on_message(self, message: Message) -> None:
         if message.topic == self._topics.status:
-            online = message.payload == ONLINE
-            if online != self._online:
-                self._tell(f"{self._topics.prefix} is {'online' if online else 'offline'}")
-            self._online = online
+            self._on_status(message.payload == ONLINE)
             return
         name, _ = self._topics.split(message.topic)
         # A retained record may be of any age.
-        if name not in self._encoders or message.retain or not message.payload:
+        if message.retain or not message.payload or (self._names and name not in self._names):
             return
+        self._file.refresh()
+        encoder = self._file.encoders.get(name)
+        if encoder is None:
+            self._tell_once(f"passing over {name[:64]!r}, which is not in the file")
+            return
+        if note := self._file.notes.get(name):
+            self._tell_once(note)
         records = records_in(message.payload)
         if records is None or not all(0 <= record.ts <= MAX_TS for record in records):
-            if name not in self._unreadable:
-                self._tell(f"passing over messages on {message.topic} that are not records")
-            self._unreadable.add(name)
+            self._tell_once(f"passing over messages on {message.topic} that are not records")
             return
         new = [record for record in records if self._seen.add(name, record)]
         self.count += len(new)
-        self._on_records(self._encoders[name], new)
+        self._on_records(encoder, new)
+
+    def why_nothing_came(self) -> str:
+        prefix = self._topics.prefix
+        if self.was_online:
+            return f"no record came, although {prefix} was online: `encoderd watch` shows why"
+        return f"no record came, because no gateway was online under {prefix}. {self._hint}"
+
+    def _on_status(self, online: bool) -> None:
+        prefix = self._topics.prefix
+        if online and self._online is False:
+            self._tell(f"{prefix} is online")
+        elif not online and self._online is not False:
+            self._tell(f"{prefix} is offline" + ("" if self.was_online else f". {self._hint}"))
+        self._online = online
+        self.was_online |= online
+
+    def _tell_if_absent(self) -> None:
+        if self._online is None and not self.count:
+            self._online = False
+            self._tell(f"no gateway has published under {self._topics.prefix}. {self._hint}")
+
+    def _tell_once(self, line: str) -> None:
+        if line not in self._told and len(self._told) < _MAX_TOLD:
+            self._told.add(line)
+            self._tell(line)
 
     async def _subscribe(self, session: Session) -> None:
         topics = self._topics

@@ -14,7 +14,7 @@ import msgspec
 from msgspec.structs import replace
 
 from encoderd.commands.parse import parse_command
-from encoderd.commission.cli_client import cli_client_id, newest_record
+from encoderd.commission.cli_client import cli_client_id, how_to_reach, newest_record
 from encoderd.commission.lookup import ArgumentError
 from encoderd.config.gateway import GatewayConfig
 from encoderd.faults import UserError
@@ -55,7 +55,7 @@ async def send_command(
         return Result(ts, error.command_id, name[:64], False, error=error.error, message=str(error))
     if command is None:
         raise ArgumentError(f"nothing was sent: the gateway ignores this payload of {name}")
-    exchange = _CommandExchange(config.prefix, encoder)
+    exchange = _CommandExchange(config, encoder)
     async with connect(config.mqtt, cli_client_id(), exchange.on_message) as session:
         await exchange.prepare(session, timeout_s)
         result = await exchange.send(session, command, timeout_s)
@@ -79,9 +79,10 @@ def _new_id() -> str:
 class _CommandExchange:
     """This follows one encoder's topics while a command is sent to it."""
 
-    def __init__(self, prefix: str, encoder: str) -> None:
-        self._prefix = prefix
-        self._topic = f"{prefix}/{encoder}"
+    def __init__(self, config: GatewayConfig, encoder: str) -> None:
+        self._prefix = config.prefix
+        self._topic = f"{config.prefix}/{encoder}"
+        self._hint = how_to_reach(config)
         self._online = False
         self._has_status = asyncio.Event()
         self._has_clock = asyncio.Event()
@@ -121,8 +122,7 @@ class _CommandExchange:
         await _wait_for_event(session, self._has_status, _STATUS_S)
         if not self._has_status.is_set():
             raise UserError(
-                f"nothing was sent: no gateway has published under {self._prefix}. Is it running? "
-                "`--simulate` is for one that `run --simulate` started"
+                f"nothing was sent: no gateway has published under {self._prefix}. {self._hint}"
             )
         self._check_online()
         await _wait_for_event(session, self._has_clock, _RECORD_S)
@@ -180,7 +180,9 @@ class _CommandExchange:
 
     def _check_online(self) -> None:
         if not self._online:
-            raise UserError(f"nothing was sent: the gateway {self._prefix} is offline")
+            raise UserError(
+                f"nothing was sent: the gateway {self._prefix} is offline. {self._hint}"
+            )
 
     def _set_clock(self, ts: float) -> None:
         self._clock_offset_ms = ts - time.monotonic() * 1000

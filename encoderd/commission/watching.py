@@ -2,11 +2,14 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import msgspec
 
-from encoderd.commission.cli_client import newest_record
+from encoderd.commission.cli_client import how_to_reach, newest_record
+from encoderd.commission.followed_file import FollowedFile
+from encoderd.commission.lookup import find_encoder
 from encoderd.config.encoder import EncoderConfig
 from encoderd.config.gateway import GatewayConfig
 from encoderd.model import Quality, Record
@@ -70,12 +73,18 @@ class EncoderView:
 class GatewayView:
     """This holds a gateway's state as its MQTT messages show it."""
 
-    def __init__(self, config: GatewayConfig) -> None:
+    def __init__(self, config: GatewayConfig, names: Sequence[str] = ()) -> None:
+        """No `names` means all encoders."""
+        for name in names:
+            find_encoder(config, name)
         self.prefix = config.prefix
+        self.notes: list[str] = []
+        self._hint = how_to_reach(config)
         self.encoders = {
             encoder.name: EncoderView(encoder, bus.name)
             for bus in config.buses
             for encoder in bus.encoders
+            if encoder.name in names or not names
         }
         self.broker_problem: str | None = "connecting to the broker"
         self.online: bool | None = None
@@ -91,8 +100,14 @@ class GatewayView:
         if self.broker_problem:
             return self.broker_problem
         if self.online is None:
-            return f"no gateway has published under {self.prefix}: is `encoderd run` running?"
-        return f"{self.prefix} is {'online' if self.online else 'offline'}"
+            return f"no gateway has published under {self.prefix}. {self._hint}"
+        return f"{self.prefix} is {'online' if self.online else f'offline. {self._hint}'}"
+
+    def follow(self, file: FollowedFile) -> None:
+        file.refresh()
+        for name, encoder in self.encoders.items():
+            encoder.config = file.encoders[name]
+        self.notes = [note for name, note in file.notes.items() if name in self.encoders]
 
     def connected(self) -> None:
         self.broker_problem = None

@@ -198,6 +198,11 @@ class GatewayConfig(ConfigModel):
     def encoders(self) -> dict[str, EncoderConfig]:
         return {encoder.name: encoder for bus in self.buses for encoder in bus.encoders}
 
+    @property
+    def is_simulated(self) -> bool:
+        """Says whether this is the copy that `simulated` returns."""
+        return (self.mqtt.client_id or "").endswith(_SIMULATED_SUFFIX)
+
     def simulated(self) -> Self:
         """Returns a copy with other names, so a simulation cannot pass for the real gateway."""
         mqtt = {

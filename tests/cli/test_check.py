@@ -83,6 +83,11 @@ def test_a_state_folder_in_ram_warns_unless_a_calibration_is_required(check):
     ("keys", "text"),
     [
         ("per_turn: 200, unit: mm", "one count is 0.01221 mm; it can tell apart 819200 mm"),
+        (
+            "gear: 5, range: [-5, 85]",
+            "gear 5 turns of the encoder to 1 of the load, range -5 to 85",
+        ),
+        ("per_turn: 200, unit: mm, direction: ccw", "per_turn 200 mm, direction ccw"),
         ("gear: 5", "one count is 0.004395 deg; it can tell apart 294912 deg"),
         (
             "turn_bits: 0, per_turn: 200, unit: l, linearize: [[0, 0], [100, 50], [200, 450]]",

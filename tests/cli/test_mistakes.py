@@ -44,6 +44,11 @@ def run(tmp_path, monkeypatch):
         ("calibration export plant.yaml", 2, "-c plant.yaml"),
         ("xyzzy", 2, "choose from run, demo"),
         ("demo --port 0 --seconds nan", 2, "must be a number"),
+        ("record -c plant.yaml --seconds 1,5", 2, "write 1,5 with a decimal point"),
+        ("watch -c plant.yaml --interval 0", 2, "above 0 and up to 1000000, not '0'"),
+        ("scan absent --bits 7", 2, "a whole number from 8 to 32, not '7'"),
+        ("watch -c plant.yaml bom", 2, "did you mean 'boom'"),
+        ("calibration forget -c plant.yaml boom --simulate", 2, "keeps no calibration"),
         ("scan 127.0.0.1:4001", 2, "socket://127.0.0.1:4001"),
         ("scan tcp://127.0.0.1:4001", 2, "socket://127.0.0.1:4001"),
         ("send -c plant.yaml boom zero --simulat", 2, "No such option"),
@@ -109,3 +114,9 @@ def test_output_to_a_full_disk_is_one_line():
         done = subprocess.run([ENCODERD, "schema"], stdout=full, stderr=subprocess.PIPE, text=True)
     assert done.returncode == 1
     assert done.stderr == "cannot write the output: No space left on device\n"
+
+
+@pytest.mark.parametrize("name", cli.SUBCOMMANDS)
+def test_the_help_has_no_formulas(run, name):
+    result = run(f"{name} --help")
+    assert (result.exit_code, "<=" in result.output) == (0, False)

@@ -1,15 +1,20 @@
+import asyncio
+import contextlib
 import csv
 import io
 import json
 import signal
 import subprocess
+import tempfile
 from pathlib import Path
+from unittest.mock import AsyncMock
 
 import pytest
 
 from encoderd.cli.record_csv import RecordCsv, as_text
+from encoderd.commission import recording as recording_module
+from encoderd.commission.followed_file import FollowedFile
 from encoderd.commission.recording import Recorder, SeenRecords
-from encoderd.gateway.load import parse_config
 from encoderd.model import Record
 from encoderd.outputs.mqtt.connection import Message
 from tests.support.daemon import ENCODERD, PATIENCE_S, encoderd
@@ -35,13 +40,24 @@ def record(seq, **fields):
     return {"ts": NEW_YEAR + seq, "seq": seq} | place | rest | fields
 
 
-def recorded(*messages, names=(), semicolon=False, retain=False):
+def recorder_in(folder, names=(), semicolon=False):
     stream = io.StringIO()
     told = []
-    config = parse_config(CONFIG.replace("PORT", "1"), Path("g.yaml"))
-    recorder = Recorder(config, names, RecordCsv(stream, semicolon).write, told.append)
-    for topic, payload in messages:
-        recorder.on_message(Message(f"encoderd/g/{topic}", json.dumps(payload).encode(), retain))
+    (folder / "g.yaml").write_text(CONFIG.replace("PORT", "1"))
+    file = FollowedFile(folder / "g.yaml")
+    write = RecordCsv(stream, semicolon).write
+    return Recorder(file.config, file, names, write, told.append), stream, told
+
+
+def say(recorder, topic, payload, retain=False):
+    recorder.on_message(Message(f"encoderd/g/{topic}", json.dumps(payload).encode(), retain))
+
+
+def recorded(*messages, names=(), semicolon=False, retain=False):
+    with tempfile.TemporaryDirectory() as folder:
+        recorder, stream, told = recorder_in(Path(folder), names, semicolon)
+        for topic, payload in messages:
+            say(recorder, topic, payload, retain)
     return stream.getvalue().splitlines(), told
 
 
@@ -105,6 +121,35 @@ def test_other_encoders_retained_records_and_junk_are_passed_over():
     assert (lines, len(told)) == ([], 1)
 
 
+def test_a_changed_file_never_gives_a_wrong_unit_and_adds_its_new_encoders(tmp_path):
+    recorder, stream, told = recorder_in(tmp_path)
+    first = (tmp_path / "g.yaml").read_text()
+    changed = first.replace("name: boom,", "name: boom, unit: mm,").replace("=gate", "door")
+    for seq, text in enumerate((first, "half a [file", changed, first)):
+        (tmp_path / "g.yaml").write_text(text)
+        say(recorder, "boom/state", record(seq))
+        say(recorder, "door/state", record(seq))
+    rows = list(csv.DictReader(stream.getvalue().splitlines()))
+    assert [row["unit"] for row in rows if row["encoder"] == "boom"] == ["deg", "deg", "", ""]
+    assert [row["seq"] for row in rows if row["encoder"] == "door"] == ["2", "3"]
+    assert [line[:19] for line in told] == ["passing over 'door'", "boom: its unit has "]
+
+
+@pytest.mark.parametrize(("status", "hints"), [(None, 1), (b"offline", 1), (b"online", 0)])
+async def test_it_says_at_the_start_that_no_gateway_is_there(
+    clock, tmp_path, monkeypatch, status, hints
+):
+    recorder, _, told = recorder_in(tmp_path)
+    session = AsyncMock(ended=asyncio.get_running_loop().create_future())
+    monkeypatch.setattr(recording_module, "connect", lambda *_: contextlib.nullcontext(session))
+    if status:
+        recorder.on_message(Message("encoderd/g/status", status, True))
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(recorder.run(lambda: None), 60)
+    assert ["add `--simulate`" in line for line in told] == [True] * hints
+    assert ("add `--simulate`" in recorder.why_nothing_came()) == bool(hints)
+
+
 @pytest.fixture
 def path(tmp_path, broker):
     path = tmp_path / "g.yaml"
@@ -113,7 +158,8 @@ def path(tmp_path, broker):
 
 
 @pytest.fixture
-def recording(path):
+def recording(path, broker):
+    broker.observer().publish("encoderd/g/status", "online", retain=True)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([ENCODERD, "record", "-c", path], text=True, **pipes) as process:
         try:
@@ -143,7 +189,7 @@ def test_a_closed_pipe_ends_it_quietly(broker, recording):
 
 def test_it_says_why_nothing_came(broker, path):
     empty = encoderd("record", "-c", path, "boom", "--seconds", "0.05")
-    assert (empty.returncode, empty.stdout) == (0, f"{HEADER}\n")
+    assert (empty.returncode, empty.stdout) == (1, f"{HEADER}\n")
     assert "no record came" in empty.stderr
     broker.stop()
     failed = encoderd("record", "-c", path)

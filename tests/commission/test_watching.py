@@ -5,6 +5,7 @@ import pytest
 
 from encoderd.cli.table import table_console
 from encoderd.cli.watch_screen import _page
+from encoderd.commission.followed_file import FollowedFile
 from encoderd.commission.watching import GatewayView
 from encoderd.gateway.load import parse_config
 from encoderd.outputs.mqtt.connection import Message
@@ -81,3 +82,33 @@ def test_a_doubt_is_shown_as_text_until_a_record_is_good(view, capsys):
     say(view, "boom/state", RECORD)
     table_console().print(_page(view))
     assert "send zero" not in capsys.readouterr().out
+
+
+def test_only_the_named_encoders_are_shown():
+    view = GatewayView(parse_config(CONFIG, Path("g.yaml")), ["quiet"])
+    say(view, "boom/state", RECORD)
+    assert list(view.encoders) == ["quiet"]
+
+
+def test_the_hint_for_an_absent_gateway_fits_the_option():
+    config = parse_config(CONFIG, Path("g.yaml"))
+    for each, hint in (
+        (config, "add `--simulate`"),
+        (config.simulated(), "leave out `--simulate`"),
+    ):
+        view = GatewayView(each)
+        view.connected()
+        assert hint in view.headline
+        view.on_message(Message(f"{each.prefix}/status", b"offline", True), 0.0)
+        assert hint in view.headline
+
+
+def test_a_unit_that_changes_in_the_file_is_not_shown(view, tmp_path, capsys):
+    path = tmp_path / "g.yaml"
+    path.write_text(CONFIG)
+    file = FollowedFile(path)
+    path.write_text(CONFIG.replace("name: boom,", "name: boom, unit: mm,"))
+    view.follow(file)
+    table_console().print(_page(view))
+    assert "boom: its unit has changed" in capsys.readouterr().out
+    assert [each.config.unit for each in view.encoders.values()] == ["", "deg"]
