@@ -13,7 +13,10 @@ from tests.support.daemon import PATIENCE_S
 PROJECT = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
 MODULE, FUNCTION = PROJECT["scripts"]["encoderd"].split(":")
 SCRIPT = f"""
-import atexit, os, sys
+import atexit, os, signal, sys
+# A process inherits the signals that its parent ignores, as under `nohup`.
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+signal.signal(signal.SIGINT, signal.default_int_handler)
 number, moment = int(sys.argv.pop(1)), sys.argv.pop(1)
 def send(event="", details=()):
     global moment

@@ -100,9 +100,11 @@ def test_reload_takes_a_good_file_and_fails_on_a_bad_one(guest, plant):
     assert guest.attempt("systemctl reload encoderd").status != 0
     plant.await_log("/root/ca.pem cannot be read", before)
 
+    assert plant.command("winch", "zero", "1")["ok"]
     guest.write(CONFIG, YAML.replace("name: winch", "name: hoist"))
     guest.run("systemctl reload encoderd")
-    assert plant.record("hoist")["quality"] == "good"
+    assert plant.record("hoist")["alarms"] == ["calibration_uncertain"]
+    plant.await_log("calibrated under the name", before)
 
     guest.write(CONFIG, YAML)
     guest.run("systemctl reload encoderd")

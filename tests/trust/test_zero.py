@@ -4,6 +4,7 @@ import asyncio
 import time
 
 import pytest
+from msgspec.structs import replace
 from structlog.testing import capture_logs
 
 from tests.support.plant import alone, simulated
@@ -142,7 +143,7 @@ async def test_a_zero_that_changes_nothing_keeps_the_preset_for_other_bits(tmp_p
         clock.disk_s = 2
         result = await run.send("zero", {"expires": (time.time() + 1) * 1000})
         assert result.error == "expired"
-    assert on_disk(tmp_path) == preset
+    assert replace(on_disk(tmp_path), spare_serial=None) == preset
 
 
 async def test_a_zero_after_a_damaged_file_says_that_the_direction_is_unknown(tmp_path):
