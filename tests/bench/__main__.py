@@ -56,7 +56,7 @@ def _options():
     add = parser.add_argument
     add("benchmarks", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; default: all")
     add("--quick", action="store_true", help="only against the release, in about two minutes")
-    add("--targets", action="store_true", help="only what has a target, in about eight minutes")
+    add("--targets", action="store_true", help="only what has a target")
     add("--rounds", type=int, help="default: 5, or 3 with --quick or --targets")
     add("--python", metavar="PATH", help="install both versions for this Python, and run those")
     add("--no-release", action="store_true", help=f"leave out release {installed.COMMIT}")
