@@ -82,6 +82,8 @@ class BusStatus:
     name: str
     config: BusConfig
     encoders: list[EncoderStatus]
+    has_unlisted_encoder: bool = False
+    """A stored calibration shows that the line may have an encoder that the file omits."""
     open: bool = False
     problem: str | None = None
     """Why it is not open."""

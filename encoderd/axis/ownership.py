@@ -49,6 +49,15 @@ class PlaceCheck:
             return {Cause.OTHER_PLACE: str(own.place)}
         return {}
 
+    def has_unlisted_encoder(self, port: str) -> bool:
+        """Says whether an encoder was calibrated on `port`, at an address that the file omits."""
+        return any(
+            place.port == port
+            and place not in self._occupied
+            and not names.keys() <= self._configured.keys()
+            for place, names in self._made_at.items()
+        )
+
 
 def other_name(found: Differences) -> str | None:
     """Returns the name under which this encoder's latest calibration is stored, if not its own."""

@@ -75,7 +75,13 @@ class EncoderPoller:
         self._misfit: tuple[EncoderConfig, Resolution, str] | None = None
         alone = len(bus.encoders) == 1
         context = DriverContext(
-            link, hardware, alone, self._accept_unsolicited, self.note_fault, self._log
+            link,
+            hardware,
+            alone,
+            self._accept_unsolicited,
+            self.note_fault,
+            self._log,
+            bus.has_unlisted_encoder,
         )
         self.driver: AnyDriver = driver_type(config.driver)(config, context)
         self._watch_silence()

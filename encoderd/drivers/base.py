@@ -40,6 +40,8 @@ class DriverContext(Generic[LinkT]):
     on_fault: Callable[[Fault], None]
     """Counts and logs a fault that happens outside a poll."""
     log: Logger
+    has_unlisted_neighbour: bool = False
+    """Whether an encoder that the file omits was once calibrated on this line."""
 
     def on_sample(self, sample: Sample) -> None:
         self.on_samples((sample,))

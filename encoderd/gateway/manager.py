@@ -186,7 +186,8 @@ class BusManager:
                 pipeline.seq = earlier.seq
             pipelines[encoder.name] = pipeline
             self._pipelines[encoder.name] = pipeline
-        return _RunningBus(BusStatus(config.name, config, encoders), pipelines)
+        status = BusStatus(config.name, config, encoders, axes.has_unlisted_encoder(config))
+        return _RunningBus(status, pipelines)
 
     def _start_runner(self, running: _RunningBus, name: str) -> None:
         assert running.bus is not None

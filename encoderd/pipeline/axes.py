@@ -26,6 +26,9 @@ class AxisFactory:
         self._places = places_of(buses)
         self._check = PlaceCheck(store.calibrations, self._places)
 
+    def has_unlisted_encoder(self, bus: BusConfig) -> bool:
+        return self._check.has_unlisted_encoder(bus.place)
+
     def create(self, config: EncoderConfig, earlier: Axis | None = None) -> Axis:
         """`earlier` is the axis of the same name that a reload replaces."""
         name = config.name

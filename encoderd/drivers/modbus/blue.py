@@ -50,7 +50,8 @@ class BlueModbusDriver(RegisterDriver[BlueConfig]):
     def __init__(self, config: BlueConfig, context: DriverContext[ModbusLink]) -> None:
         super().__init__(config, context)
         # Its settings carry no address, so a neighbour would obey them too.
-        self._takes_settings = context.alone and self.is_serial and not config.listen
+        alone = context.alone and not context.has_unlisted_neighbour
+        self._takes_settings = alone and self.is_serial and not config.listen
         self.can_set_direction = self._takes_settings
         self.sets_turns_apart = self.resolution.multi_turn
         self._temperature_block = Block(
