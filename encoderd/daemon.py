@@ -98,7 +98,10 @@ class Daemon:
                 state_dir=str(config.state_dir),
             )
             if orphans := sorted(store.names - set(config.encoders)):
-                message = "calibration is kept for encoders that are not configured"
+                message = (
+                    "calibration is kept for encoders that are not configured. Put them back in "
+                    "the file, or run `encoderd calibration rename` or `forget`"
+                )
                 self._log.warning(message, names=_name_list(orphans))
             self._warn_of_volatile_state()
             self._buses = BusManager(self.status, store, self.outputs, self.hardware, self._trace)

@@ -14,3 +14,4 @@ buses:
         unit: mm
         range: [0, 4500]    # the travel, so that just short of the zero reads -0.1
         direction: ccw      # this drum turns counter-clockwise as the wire is drawn out
+        require_calibration: true    # not `good` until the zero is set, or if it is lost

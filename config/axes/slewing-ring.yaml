@@ -15,4 +15,5 @@ buses:
         address: 2
         gear: "143:17"      # teeth of the ring : teeth of the pinion; 8.41 would drift
         modulo: 360         # the position runs from 0 to below 360, and starts again
+        require_calibration: true    # not `good` until the zero is set, or if it is lost
         # limits: {min: 350, max: 200}    # the permitted sector, which may include 0

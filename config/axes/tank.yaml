@@ -14,6 +14,7 @@ buses:
         address: 5
         per_turn: 500       # mm of level for one turn of the float's pulley
         unit: l             # the unit of what is published
+        require_calibration: true    # not `good` until the zero is set, or if it is lost
         linearize:          # [mm of level, litres]; both columns must rise
           - [0, 0]
           - [1000, 800]

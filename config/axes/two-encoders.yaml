@@ -14,9 +14,11 @@ buses:
         address: 1
         gear: 5
         range: [-5, 85]
+        require_calibration: true    # not `good` until the zero is set, or if it is lost
       - name: boom2
         driver: blue-modbus
         address: 6
         gear: 5
         range: [-5, 85]
+        require_calibration: true
         compare: {with: boom, within: 0.5}    # degrees; allow for the play in both gears

@@ -129,7 +129,7 @@ RULES = {
         "`direction` has reversed an axis whose `range`, `linearize` or `span` is for the other way"
     ),
     Cause.NEVER_SET: _calibration(
-        "`require_calibration` is set, and no command has set the whole position"
+        "`require_calibration` is set, and there has been no zero or full preset yet"
     ),
     Cause.PARTLY_SET: _calibration(
         "the calibration did not fit this encoder, and only a part of it has been set since"

@@ -56,6 +56,8 @@ def export(config_path: Path) -> None:
 def import_(config_path: Path, file: Path, yes: bool) -> None:
     """Restore the calibrations from an exported FILE. Stop the daemon first."""
     exported = read_export(file)
+    if not exported.calibrations:
+        raise UserError(f"{file} holds no calibration. Export it on the gateway that has them")
     stored = _of_stopped_gateway(config_path)
     _carry_out(stored, changes.import_all(stored, exported), yes)
 

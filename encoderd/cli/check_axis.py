@@ -57,7 +57,9 @@ def _keys_as_understood(config: EncoderConfig) -> Iterator[str]:
         turns = "turn" if gear.numerator == 1 else "turns"
         yield f"gear {gear.numerator} {turns} of the encoder to {gear.denominator} of the load"
     if "per_turn" in config.model_fields_set:
-        yield f"per_turn {_amount(config.per_turn, config)}"
+        # With a table, `unit` is that of its second column, and `per_turn` is in that of its first.
+        unit = "before the table" if config.linearize else config.unit
+        yield f"per_turn {_digits(config.per_turn, 8)} {unit}".rstrip()
     if config.range:
         yield f"range {_digits(config.range[0], 8)} to {_amount(config.range[1], config)}"
     if config.modulo:

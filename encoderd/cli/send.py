@@ -68,10 +68,12 @@ def command(
     name = printable(name)
     as_json = as_json or not sys.stdout.isatty()
     readings: list[Record] = []
+    earlier: list[Record] = []
     on_reading = None if as_json else readings.append
+    sent = os.fsencode(payload)
     try:
         result = loop.run(
-            send_command(config, encoder, name, os.fsencode(payload), timeout_s, on_reading)
+            send_command(config, encoder, name, sent, timeout_s, on_reading, earlier.append)
         )
     except KeyboardInterrupt:
         raise UserError(f"interrupted. {MAY_HAVE_RUN}") from None
@@ -79,7 +81,11 @@ def command(
         click.echo(msgspec.json.encode(result))
     else:
         parts = [EncoderRow(axis, record).in_words() for record in readings]
-        click.echo(printable(f"{encoder}: {'; '.join([*parts, in_words(result)])}"))
+        parts.append(in_words(result))
+        if result.ok and not result.repeat:
+            # The user needs the earlier position to undo a mistake.
+            parts += [f"it was {EncoderRow(axis, record).in_words()}" for record in earlier]
+        click.echo(printable(f"{encoder}: {'; '.join(parts)}"))
     sys.exit(0 if result.ok else 1)
 
 

@@ -136,7 +136,10 @@ def _command(name: CommandName, value: object, command_id: CommandId | None) -> 
         if value == 0:
             return None
     if isinstance(value, str) and re.fullmatch(r"[+-]?[0-9]+,[0-9]+", value):
-        raise _bad(f"write {_shown(value)} with a decimal point, not a comma")
+        raise _bad(
+            f"write {_shown(value)} with a decimal point, not a comma, "
+            "and no mark between thousands"
+        )
     if not isinstance(value, float):
         raise _bad(f"{name} takes {_EXAMPLES[name]}, not {_shown(value)}")
     return Command(name, position=_number("position", value))

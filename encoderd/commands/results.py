@@ -22,4 +22,5 @@ def range_notes(config: EncoderConfig, position: float) -> list[str]:
     if config.range is None or config.range[0] <= position <= config.range[1]:
         return []
     low, high = config.range
-    return [f"{position:.10g} {OUTSIDE_RANGE} [{low:.10g}, {high:.10g}]: check both"]
+    cure = "check the number, and `range` in the file"
+    return [f"{position:.10g} {OUTSIDE_RANGE} [{low:.10g}, {high:.10g}]: {cure}"]

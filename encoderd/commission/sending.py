@@ -43,10 +43,12 @@ async def send_command(
     payload: bytes,
     timeout_s: float,
     on_reading: Callable[[Record], None] | None = None,
+    on_earlier_reading: Callable[[Record], None] | None = None,
 ) -> Result:
     """Raises UserError if there is no result, and says whether the command may have run.
 
     `on_reading` gets a record from after a successful command, if one comes soon.
+    `on_earlier_reading` gets the last one from before the command, if there was one.
     """
     try:
         command = parse_command(name, _as_meant(name, payload))
@@ -54,10 +56,15 @@ async def send_command(
         ts = round(time.time() * 1000, 3)
         return Result(ts, error.command_id, name[:64], False, error=error.error, message=str(error))
     if command is None:
-        raise ArgumentError(f"nothing was sent: the gateway ignores this payload of {name}")
+        raise ArgumentError(
+            f"nothing was sent: for {name}, the gateway ignores an empty payload, and what a "
+            "button sends on release. `encoderd send --help` lists the payloads"
+        )
     exchange = _CommandExchange(config, encoder)
     async with connect(config.mqtt, cli_client_id(), exchange.on_message) as session:
         await exchange.prepare(session, timeout_s)
+        if on_earlier_reading and exchange.record:
+            on_earlier_reading(exchange.record)
         result = await exchange.send(session, command, timeout_s)
         if on_reading and result.ok and (record := await exchange.record_after(session, result)):
             on_reading(record)
@@ -86,7 +93,7 @@ class _CommandExchange:
         self._online = False
         self._has_status = asyncio.Event()
         self._has_clock = asyncio.Event()
-        self._record: Record | None = None
+        self.record: Record | None = None
         self._has_record = asyncio.Event()
         self._clock_offset_ms = 0.0
         """This is the gateway's clock minus our monotonic one. A delay only makes expiry earlier.
@@ -102,7 +109,7 @@ class _CommandExchange:
         elif message.topic == f"{self._topic}/state":
             if record := newest_record(message.payload):
                 self._set_clock(record.ts)
-                self._record = record
+                self.record = record
                 self._has_record.set()
         elif self._awaited:
             with contextlib.suppress(ValueError, RecursionError):
@@ -159,10 +166,10 @@ class _CommandExchange:
         """A batch may bring records from before the command, so this goes by their time."""
         with contextlib.suppress(TimeoutError, BrokerError):
             async with asyncio.timeout(_RECORD_S):
-                while self._record is None or self._record.ts < result.ts:
+                while self.record is None or self.record.ts < result.ts:
                     self._has_record.clear()
                     await session.unless_ended(self._has_record.wait())
-                return self._record
+                return self.record
         return None
 
     async def _ask(self, session: Session, command: Command, timeout_s: float) -> Result | None:

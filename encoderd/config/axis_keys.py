@@ -84,7 +84,7 @@ def _check_table_shape(value: object) -> object:
 
 
 _TABLE_CURES = {
-    "measured": "sort the pairs, and remove repeated ones",
+    "measured": "sort the pairs, remove repeated ones, and write no mark between thousands",
     "published": "correct it. If all fall, reverse `direction` and measure from the other end",
 }
 

@@ -19,7 +19,7 @@ NO_WEBSOCKETS = (
 _INTEGER = re.compile(r"[+-]?(0x[0-9a-f]{1,16}|0b[01]{1,64}|[0-9]{1,20})", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
 _NUMBER_HINTS = (
-    (r"[+-]?\d+,\d+", "write a decimal point, not a comma"),
+    (r"[+-]?\d+,\d+", "write a decimal point, not a comma, and no mark between thousands"),
     (r"[\u2010-\u2015\u2212][\d.]+", "that is a typographic dash; type a plain minus (-)"),
     (r"[+-]?[\d.]+ ?(°|%|deg|mm|cm|m|l)", "leave out the unit"),
 )

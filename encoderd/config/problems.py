@@ -78,5 +78,7 @@ def nearest(typed: str, choices: Iterable[str]) -> str | None:
 
 def suggest(typed: str, choices: Iterable[str]) -> str:
     choices = list(choices)
+    if not choices:
+        return "there is none to choose from"
     guess = nearest(typed, choices)
     return f"did you mean '{guess}'?" if guess else f"choose from {', '.join(choices)}"

@@ -429,3 +429,26 @@ def test_an_export_of_the_most_encoders_can_be_read_again(site, encoding):
     path.write_text(path.read_text(), encoding=encoding)
     assert path.stat().st_size > 1 << 20
     assert len(read_export(path).calibrations) == 2048
+
+
+def test_an_export_without_a_calibration_is_not_taken_for_a_restored_one(site, spare):
+    empty = spare.config.with_name("empty.json")
+    exported = CliRunner().invoke(main, ["calibration", "export", "-c", str(spare.config)])
+    empty.write_text(exported.stdout)
+    assert "holds no calibration" in site.run("import", empty, "--yes", status=1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "keys", "to_repeat"),
+    [
+        ({}, {}, []),
+        ({"sign": -1}, {}, ["direction"]),
+        ({"sign": -1}, {"direction": "ccw"}, []),
+        ({"span_per_turn": "400"}, {}, ["span"]),
+    ],
+)
+def test_forget_says_which_commands_to_repeat(site, changes, keys, to_repeat):
+    site.configure(keys, boom="USB0")
+    site.store(boom=replace(BOOM, **changes))
+    said = site.run("forget", "boom", "--yes")
+    assert [name for name in ("direction", "span") if f"send `{name}` again" in said] == to_repeat

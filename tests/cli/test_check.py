@@ -88,6 +88,7 @@ def test_a_state_folder_in_ram_warns_unless_a_calibration_is_required(check):
             "gear 5 turns of the encoder to 1 of the load, range -5 to 85",
         ),
         ("per_turn: 200, unit: mm, direction: ccw", "per_turn 200 mm, direction ccw"),
+        ("per_turn: 400, unit: l, linearize: [[0, 0], [9, 5]]", "per_turn 400 before the table"),
         ("gear: 5", "one count is 0.004395 deg; it can tell apart 294912 deg"),
         (
             "turn_bits: 0, per_turn: 200, unit: l, linearize: [[0, 0], [100, 50], [200, 450]]",

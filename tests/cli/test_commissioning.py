@@ -50,6 +50,18 @@ def test_from_scan_to_read_to_run(gateway):
         assert json.loads(encoderd(*read).stdout)["position"] == -90
 
 
+def test_on_a_terminal_send_also_gives_the_position_that_it_replaced(gateway, monkeypatch):
+    encoders = [{"name": "boom", "driver": "blue-modbus"}]
+    with SerialWire(BlueModbus().hold(4096)) as wire:
+        gateway.start({"name": "line", "port": wire.port, "timeout_ms": 400, "encoders": encoders})
+        gateway.record("boom")
+        monkeypatch.setattr("click.testing._NamedTextIOWrapper.isatty", lambda _: True)
+        monkeypatch.setattr("encoderd.commission.sending._RECORD_S", 30)
+        line = ["send", "-c", str(gateway.config_path), "boom", "zero", "--timeout", "30"]
+        said = CliRunner().invoke(main, line).stdout
+    assert said == "boom: 0.000 deg, good; zero done in the encoder; it was 90.000 deg, good\n"
+
+
 def test_watch_and_send_with_a_simulated_gateway_that_then_fails(gateway):
     encoders = [{"name": "boom", "driver": "blue-modbus", "calibrate": "locked"}]
     bus = {"name": "line", "type": "serial", "port": "absent", "timeout_ms": 400}

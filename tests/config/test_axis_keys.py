@@ -102,7 +102,12 @@ def test_a_fault_names_its_line_and_the_cure(keys, line, cure):
 
 @pytest.mark.parametrize(
     ("keys", "cure"),
-    [("gear: 2,5", COMMA), ("gear: 1 : 5", "without spaces"), ("range: 0,100", "in brackets")],
+    [
+        ("gear: 2,5", COMMA),
+        ("gear: 1 : 5", "without spaces"),
+        ("range: 0,100", "in brackets"),
+        ("compare: {with: jib, within: 1}", "there is none to choose from"),
+    ],
 )
 def test_a_fault_between_braces(keys, cure):
     message = fault(plant(f"{BOOM}, {keys}"))

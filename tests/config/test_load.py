@@ -92,7 +92,8 @@ def test_all_faults_come_in_one_run(tmp_path):
         "5: parity: must be none, even or odd, not 'evn': did you mean 'even'?",
         "6: 'parity' is given twice; first on line 5",
         "8: unknown key 'refresh_hertz' in this blue-modbus encoder: did you mean 'refresh_hz'?",
-        "11: refresh_hz: must be a number, not '0,5': write a decimal point, not a comma",
+        "11: refresh_hz: must be a number, not '0,5': write a decimal point, not a comma, "
+        "and no mark between thousands",
         "12: 'b' has Modbus address 1, and so has 'a' on line 8",
         "13: name: the encoder on line 8 is called 'a' too",
         "13: unknown driver 'rde-modbs': did you mean 'rde-modbus'?",

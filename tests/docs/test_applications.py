@@ -149,7 +149,7 @@ def test_moving_to_a_spare(plug_in, gateway):
     assert gateway.command("gate", "span", position=100)[0]["ok"]
     copy = "Install encoderd on the spare. Copy encoderd.yaml and weir.json to it."
     actions[copy] = (gateway.folder / "weir.json").stat
-    actions["Turn the old Pi off, and move the adapter. Go on at the spare."] = pi.become_spare
+    actions["Turn the old Pi off, and move the adapter."] = pi.become_spare
     pi.follow(JOBS[SPARE].steps, actions)
 
 

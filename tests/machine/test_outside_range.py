@@ -58,7 +58,8 @@ async def test_a_preset_outside_is_done_with_a_note(tmp_path, command, payload, 
         async with simulated(tmp_path, drum(per_turn=200, range=[10.001, 1000])) as run:
             result = await run.send(command, payload)
     assert result.ok
-    notes = [f"{outside} is outside `range` [10.001, 1000]: check both"] if outside else []
+    cure = "check the number, and `range` in the file"
+    notes = [f"{outside} is outside `range` [10.001, 1000]: {cure}"] if outside else []
     assert ([result.message] if result.message else []) == notes
     assert [line.partition(": ")[2] for line in warnings(logs)] == notes
 

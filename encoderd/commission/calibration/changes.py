@@ -82,12 +82,21 @@ def forget(stored: Stored, name: str) -> Change:
         )
     if calibration.device_direction == "ccw":
         lines.append("The encoder itself counts ccw, and goes on doing so: send `direction` again.")
+    elif calibration.sign < 0 and not _has_direction_key(stored, name):
+        lines.append("Its direction is deleted too: send `direction` again, before the zero.")
+    if calibration.span_per_turn:
+        lines.append("Its span is deleted too: send `span` again, after the zero.")
     if name in stored.config.encoders:
         own_count = (
             f"{name} will then publish the encoder's own count, which is no machine position."
         )
         lines.append(lost if stored.contents.incomplete else own_count)
     return _with_effects_on_others(Change({name: None}, lines=lines), stored)
+
+
+def _has_direction_key(stored: Stored, name: str) -> bool:
+    encoder = stored.config.encoders.get(name)
+    return bool(encoder and encoder.direction)
 
 
 def import_all(stored: Stored, export: Export) -> Change:
@@ -99,7 +108,9 @@ def import_all(stored: Stored, export: Export) -> Change:
         if stored.calibrations.get(name) == calibration:
             change.lines.append(f"{name}: the same is stored already.")
             continue
-        change.lines.append(f"{name}: this takes {summary(calibration)} from {export.gateway}.")
+        change.lines.append(
+            f"{name}: this imports {summary(calibration)}, from the gateway {export.gateway}."
+        )
         if name not in stored.config.encoders:
             change.lines.append(f"The configuration has no encoder {name}.")
         elif place != exported.place:
@@ -182,8 +193,8 @@ def _put_in_place_of(
             change.lines.append("That later one is in the encoder itself, and cannot be undone.")
         else:
             change.lines.append(
-                "That one is later. The older one is right only if no command has set the zero "
-                "in the encoder itself since."
+                "That one is later, so the position may change. Go on only if the later one was "
+                "a mistake, and then check the position on the machine."
             )
     change.rows[name] = _doubted(calibration, causes)
 

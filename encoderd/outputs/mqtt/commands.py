@@ -65,8 +65,9 @@ class CommandListener:
         if topic not in self._logged_retained and len(self._logged_retained) < _MAX_LOGGED_TOPICS:
             self._logged_retained.add(topic)
             self._log.warning(
-                f"a retained command on {topic} was not executed: send commands without the "
-                "retain flag, and clear this one with an empty retained message"
+                f"the broker has a retained command on {topic}, which is not executed now. It may "
+                "have run once when it was sent. Send commands without the retain flag, and clear "
+                "this one with an empty retained message"
             )
 
     def _refuse_unknown_encoder(self, encoder: str, command: str, payload: bytes) -> None:

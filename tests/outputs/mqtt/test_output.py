@@ -148,7 +148,7 @@ async def test_a_retained_command_is_logged_and_not_executed(plant, broker, logg
     sender.publish("p/boom/cmd/preset", "90")
     await eventually(lambda: gateway.commands)
     assert gateway.commands == [("boom", "preset", b"90", "mqtt")]
-    assert len(logged("retained command on p/boom/cmd/zero was not executed")) == 1
+    assert len(logged("retained command on p/boom/cmd/zero, which is not executed")) == 1
 
 
 async def test_a_command_for_no_encoder_is_answered_unless_it_may_be_no_command(
