@@ -14,6 +14,7 @@ from tests.deploy.guest_plant import (
     CONFIG,
     INSTALL,
     PASSWORD,
+    VCAN_ENCODER,
     WINCH_STEPS,
     YAML,
     booted,
@@ -175,14 +176,16 @@ def test_the_can_unit_sets_up_a_controller(guest):
 
 
 def test_the_modbus_and_opc_ua_servers_answer_in_the_sandbox(guest, plant):
-    plant.preset_boom(30)
+    plant.preset_boom(45)
+    # The guest's pip does not compile, and the service can keep nothing that it compiles itself.
+    guest.run("/opt/encoderd/current/bin/python -c 'import encoderd.outputs.opcua.server'")
     before = plant.journal()
     guest.write(CONFIG, YAML + "modbus_server: {slots: {boom: 0}}\nopcua: {}\n")
     guest.run("systemctl restart encoderd")
     plant.await_log("OPC UA server on", before)
     plant.await_all_online()
     guest.write("read_servers.py", READ_SERVERS)
-    assert guest.run("/opt/encoderd/current/bin/python read_servers.py 2>/dev/null") == "30.0 30.0"
+    assert guest.run("/opt/encoderd/current/bin/python read_servers.py 2>/dev/null") == "45.0 45.0"
 
 
 def test_after_a_power_cut_it_is_back_with_its_calibration(guest, plant):
@@ -191,6 +194,8 @@ def test_after_a_power_cut_it_is_back_with_its_calibration(guest, plant):
     guest.cut_power()
     record = plant.record("boom")
     assert (record["angle"], record["quality"]) == (180, "good")
+    guest.run(VCAN_ENCODER)
+    plant.await_all_online()
 
 
 def test_uninstall_stops_every_unit_and_keeps_configuration_and_calibration(guest, plant):

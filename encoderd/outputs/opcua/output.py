@@ -1,12 +1,8 @@
 """This module is the output `opcua`. It opens the port, and runs and feeds the server's process."""
 
 import asyncio
-import contextlib
-import os
 import socket
-import sys
 import time
-from asyncio.subprocess import PIPE, STDOUT, Process
 
 import msgspec
 
@@ -14,6 +10,7 @@ from encoderd.config.gateway import GatewayConfig
 from encoderd.outputs.base import Output, OutputContext
 from encoderd.outputs.current import current
 from encoderd.outputs.listening import PortOpener
+from encoderd.outputs.opcua.child import Child
 from encoderd.outputs.opcua.feed import FEED_S, Reading, Report, Setup, Snapshot
 from encoderd.runtime.extras import require_installed
 from encoderd.runtime.fault_log import FaultLog
@@ -34,7 +31,7 @@ class OpcUaOutput(Output):
     def __init__(self, context: OutputContext) -> None:
         super().__init__(context)
         assert context.config.opcua is not None
-        self.process: Process | None = None
+        self.child: Child | None = None
         self._config = context.config.opcua
         self._status = ServerStatus()
         context.status.servers[KEY] = self._status
@@ -101,21 +98,13 @@ class OpcUaOutput(Output):
         """Runs the server until it ends or hangs, and returns what became of it."""
         setup = self._setup()
         try:
-            process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-m", "encoderd.outputs.opcua.process"),
-                stdin=PIPE,
-                stdout=PIPE,
-                stderr=STDOUT,
-                pass_fds=[setup.listener],
-                env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
-                start_new_session=True,
-            )
+            child = await Child.start(setup.listener)
         except OSError as error:
             return f"cannot be started: {error}"
-        self.process = process
-        feeding = asyncio.create_task(self._feed(process, setup))
+        self.child = child
+        feeding = asyncio.create_task(self._feed(child.feed, setup))
         try:
-            return await self._watch(process)
+            return await self._watch(child)
         except TimeoutError:
             return "does not respond"
         finally:
@@ -127,12 +116,8 @@ class OpcUaOutput(Output):
 
     async def _end_process(self) -> None:
         # The server stores nothing, and a closed connection tells a client all it needs to know.
-        if process := self.process:
-            with contextlib.suppress(ProcessLookupError):
-                process.kill()
-            assert process.stdin
-            process.stdin.close()
-            await process.wait()
+        if self.child:
+            await self.child.kill()
 
     def _setup(self) -> Setup:
         assert self._listener and self.address
@@ -148,9 +133,7 @@ class OpcUaOutput(Output):
             password=secrets.password,
         )
 
-    async def _feed(self, process: Process, setup: Setup) -> None:
-        pipe = process.stdin
-        assert pipe
+    async def _feed(self, pipe: asyncio.StreamWriter, setup: Setup) -> None:
         pipe.write(msgspec.json.encode(setup) + b"\n")
         while not pipe.is_closing():
             # A server that is behind gets nothing more, so at most one snapshot waits here.
@@ -166,16 +149,15 @@ class OpcUaOutput(Output):
             readings.append(Reading(encoder.name, encoder.config.unit, record, quality, alarms))
         return Snapshot(now, readings)
 
-    async def _watch(self, process: Process) -> str:
+    async def _watch(self, child: Child) -> str:
         """Takes the server's reports until it ends. Raises TimeoutError if they stop."""
-        assert process.stdout
         last = Report(0, 0, 0)
         last_error = ""
         while True:
             async with asyncio.timeout(REPORT_WITHIN_S if self._status.address else START_WITHIN_S):
-                line = await process.stdout.readline()
+                line = await child.output.readline()
             if not line:
-                return f"ended with status {await process.wait()}{last_error}"
+                return f"ended with status {await child.wait()}{last_error}"
             try:
                 report = msgspec.json.decode(line, type=Report)
             except msgspec.DecodeError:

@@ -67,7 +67,7 @@ class Plant(Bench):
 async def plant(tmp_path_factory):
     plant = Plant(tmp_path_factory.mktemp("opcua")).start()
     await until(lambda: plant.server.address, PATIENCE_S)
-    process = plant.output.process
+    process = plant.output.child.process
     yield plant
     await plant.stop()
     assert process.returncode is not None
@@ -308,6 +308,6 @@ async def test_a_port_in_use_is_explained(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken, capture_logs() as logs:
         bench = Bench(OpcUaOutput, tmp_path, 1, opcua={"port": taken.getsockname()[1]})
         await bench.start().ready()
-        assert bench.output.process is None
+        assert bench.output.child is None
         await bench.stop()
     assert "the port is in use: stop the other program, or change opcua.port" in logs[0]["event"]
