@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import io
 import logging
 import socket
 import threading
@@ -22,6 +23,9 @@ _STOP_S = 0.4
 _MAX_UNROUTED = 1000
 _MAX_UNDELIVERED = 10_000
 _MAX_UNREAD_BYTES = 1_000_000
+_MQTT_5 = b"\x00\x04MQTT\x05"
+_UNACCEPTABLE_VERSION = b"\x20\x02\x00\x01"
+_MAX_FIXED_HEADER = 5
 _CONFIG = {
     "listeners": {"default": {"type": "external"}},
     "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
@@ -63,17 +67,30 @@ async def _serve(listener: socket.socket, stop: Future[None]) -> None:
         writer.transport.abort()
 
 
+async def _read_up_to_version(reader: asyncio.StreamReader) -> bytes:
+    """Returns the start of a CONNECT packet. Its last byte is the version of MQTT."""
+    header = await reader.readexactly(2)
+    while header[-1] & 0x80 and len(header) < _MAX_FIXED_HEADER:
+        header += await reader.readexactly(1)
+    return header + await reader.readexactly(len(_MQTT_5))
+
+
 class _ThrottledReader(StreamReaderAdapter):  # type: ignore[misc]
     """Stops reading from a client while the broker is behind, which makes the client wait."""
 
-    def __init__(self, reader: asyncio.StreamReader, behind: Callable[[], bool]) -> None:
+    def __init__(
+        self, reader: asyncio.StreamReader, first: bytes, behind: Callable[[], bool]
+    ) -> None:
+        """`first` has been taken from `reader` already, and is read again."""
         super().__init__(reader)
+        self._first = io.BytesIO(first)
         self._behind = behind
 
     async def read(self, n: int = -1) -> bytes:
         while self._behind():
             await asyncio.sleep(0.005)
-        return bytes(await super().read(n))
+        first = self._first.read(n)
+        return first + bytes(await super().read(n if n < 0 else n - len(first)))
 
 
 class _Broker(Broker):  # type: ignore[misc]
@@ -89,7 +106,12 @@ class _Broker(Broker):  # type: ignore[misc]
         self.clients.add(writer)
         writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         try:
-            throttled = _ThrottledReader(reader, self._behind)
+            first = await _read_up_to_version(reader)
+            if first.endswith(_MQTT_5):
+                # amqtt would misread the rest, and wait for bytes that never come.
+                writer.write(_UNACCEPTABLE_VERSION)
+                return
+            throttled = _ThrottledReader(reader, first, self._behind)
             await self.external_connected(throttled, StreamWriterAdapter(writer), "default")
         finally:
             self.clients.discard(writer)

@@ -6,6 +6,7 @@ import pytest
 
 from encoderd.faults import UserError
 from encoderd.sim.broker import embedded_broker
+from tests.support.daemon import PATIENCE_S
 from tests.support.observer import Observer
 
 
@@ -32,3 +33,12 @@ async def test_a_busy_port_is_the_users_to_change():
         with pytest.raises(UserError, match=f"port {port} is in use"):
             async with embedded_broker(port):
                 pass
+
+
+async def test_mqtt_5_with_a_will_is_refused_and_not_left_waiting():
+    body = b"\0\4MQTT\5\6\0\x3c\0" + b"\0\1g" + b"\0" + b"\0\6status" + b"\0\7offline"
+    async with embedded_broker() as port:
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        writer.write(bytes([0x10, len(body)]) + body)
+        assert await asyncio.wait_for(reader.read(), PATIENCE_S) == b"\x20\2\0\1"
+        writer.close()
