@@ -196,7 +196,7 @@ def test_a_second_daemon_is_refused_and_a_lost_name_is_logged(gateway, wires):
     assert gateway.record("gate")["quality"] == "good"
     gateway.stop()
     gateway.start(*buses(wires, BOOM))
-    assert "not configured names=gate" in gateway.log
+    assert "or `forget` names=gate" in gateway.log
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import time
 from encoderd.sim.blue import BlueModbus
 from encoderd.sim.wire import SerialWire
 from tests.outputs.sparkplug.host import Host
+from tests.support.broker import needs_mosquitto
 from tests.support.daemon import Gateway, serial_bus
 
 BOOM = {"name": "boom", "driver": "blue-modbus", "refresh_hz": 10, "publish": {"deadband": 1}}
@@ -20,8 +21,9 @@ def results(gateway, count):
     return [each.json for each in gateway.mqtt.wait_for(f"{gateway.prefix}/boom/result", count)]
 
 
+@needs_mosquitto
 def test_held_up_commands_expire_and_fresh_ones_run(tmp_path, broker):
-    """Three gateways share one wait of 5 s."""
+    """Three gateways share one wait of 5 s. The embedded broker sends no will for a silent one."""
     proxy = broker.proxy()
     keys = {"stopped": {}, "thrown_off": {"keepalive_s": 1}, "held": {"port": proxy.port}}
     with contextlib.ExitStack() as stack:

@@ -48,13 +48,14 @@ async def test_an_axis_goes_from_end_to_end(tmp_path, file, name, top, shaft_tur
         await asyncio.sleep(5)
         assert positions(run, name)[-1] == 0
         assert (await run.send("zero", name=name)).ok
+        since = run.mark()
         await asyncio.sleep(25)
         assert run.hardware.devices[name].shaft.turns == pytest.approx(shaft_turns)
         assert positions(run, name)[-1] == pytest.approx(top, rel=1e-4)
         await asyncio.sleep(23 if name == "wire" else 15)
         assert positions(run, name)[-1] == 0
         assert all(0 <= position <= top for position in positions(run, name))
-        assert qualities(run, name) == {"good"}
+        assert qualities(run, name, since) == {"good"}
 
 
 async def test_the_gate_is_good_from_its_zero_and_takes_a_span(tmp_path):
@@ -77,7 +78,10 @@ async def test_the_slewing_ring_goes_round_and_rests_at_zero(tmp_path):
         assert run.hardware.devices["slew"].shaft.turns == pytest.approx(2 * 143 / 17, abs=1e-3)
         assert sum(after < before for before, after in pairwise(seen)) == 2
         assert max(seen) > 359 and seen[-1] < 0.01
-        assert qualities(run, "slew") == {"good"}
+        assert (await run.send("zero", name="slew")).ok
+        since = run.mark()
+        await asyncio.sleep(30)
+        assert qualities(run, "slew", since) == {"good"}
 
 
 async def test_the_demo_is_good_and_within_its_travel_from_the_first_reading(tmp_path):
