@@ -154,7 +154,7 @@ def test_the_release_replays_what_the_present_code_has_spooled(gateway, release_
         for name, records in kept.items():
             gateway.wait(f"{name}/history", lambda message, last=records[-1]: last in message.json)
             assert gateway.records(name, topic="history")[: len(records)] == records
-        host = Host(gateway.mqtt, node=gateway.name)
+        host = Host(gateway.mqtt, node=gateway.name, needs_datatypes=False)
         history = host.wait("DDATA", lambda heard: heard.device == "boom" and heard.historical)
         assert history.metrics[0].timestamp == int(kept["boom"][0]["ts"])
         gateway.wait_log("spooled records of another version were dropped")

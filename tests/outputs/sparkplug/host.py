@@ -41,7 +41,9 @@ def written(*metrics, datatypes=True):
 
 
 class Host:
-    def __init__(self, observer, group="plant1", node="line1"):
+    def __init__(self, observer, group="plant1", node="line1", needs_datatypes=True):
+        """Release 0.1.0 gives a metric's datatype only in the birth."""
+        self._needs_datatypes = needs_datatypes
         self.mqtt = observer
         self._group = group
         self._node = node
@@ -123,6 +125,8 @@ class Host:
         assert metric.name, "tck-id-payloads-name-requirement"
         if verb == "DDATA":
             assert metric.name in self._types[device], "tck-id-topics-dbirth-metric-reqs"
+            if not self._needs_datatypes:
+                metric.datatype = self._types[device][metric.name]
             assert metric.datatype == self._types[device][metric.name], "Tahu's codec needs it"
         assert metric.datatype, "tck-id-payloads-metric-datatype-req"
         assert metric.WhichOneof("value") == (
