@@ -164,17 +164,16 @@ class Axis:
             self.motion.tracker = None
             self._unseen_crossing = 0
 
+    def _sample_source(self) -> object:
+        """Returns all that gives a sample its meaning."""
+        config = self.config
+        reading = (config.gray, config.decoding, config.resolution, config.loses_turns)
+        return self._place, config.driver, reading
+
     def continue_from(self, earlier: "Axis") -> None:
         """Goes on from the last sample of the axis that a reload replaces, so there is no gap."""
         last = earlier.motion.last
-        same_wire = (earlier.config.driver, earlier.config.gray, earlier._place) == (
-            self.config.driver,
-            self.config.gray,
-            self._place,
-        )
-        same_wire &= earlier.config.decoding == self.config.decoding
-        same_wire &= earlier.config.loses_turns == self.config.loses_turns
-        if last is None or not same_wire or earlier.config.resolution != self.config.resolution:
+        if last is None or earlier._sample_source() != self._sample_source():
             return
         self._meet_encoder(last)
         tracker = self.motion.tracker

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,7 +19,7 @@ from encoderd.config.encoder import EncoderConfig
 from encoderd.config.gateway import GatewayConfig
 from encoderd.faults import UserError, printable
 from encoderd.model import Record
-from encoderd.runtime import logs, loop
+from encoderd.runtime import logs, loop, signals
 from encoderd.runtime.supervise import cancel
 
 
@@ -86,7 +85,7 @@ async def _record(
             # The MQTT session would log this and go on.
             end(error)
 
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for number in signals.STOP:
         events.add_signal_handler(number, end)
     recorder = Recorder(config, file, names, write, _tell)
     running = asyncio.create_task(recorder.run(begin))

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import math
-import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 
@@ -20,6 +19,7 @@ from encoderd.commission.watching import GatewayView
 from encoderd.config.gateway import GatewayConfig
 from encoderd.faults import UserError, printable
 from encoderd.outputs.mqtt.connection import Connection, Session
+from encoderd.runtime import signals
 from encoderd.runtime.logs import get_logger
 from encoderd.runtime.supervise import cancel
 
@@ -69,7 +69,7 @@ async def show(
 
 async def _repeat(draw: Callable[[], None], interval_s: float, seconds: float | None) -> None:
     stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for number in signals.STOP:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     end = time.monotonic() + (seconds or math.inf)
     while not stop.is_set():

@@ -8,6 +8,8 @@ import msgspec
 from encoderd.config.gateway import GatewayConfig
 from encoderd.model import Record
 
+STATUS_S = 2.0
+"""A gateway whose retained status has not come in this time counts as absent."""
 MAX_TS = 253_402_300_799_000
 """The end of the year 9999, in milliseconds. No later time can be written as a date."""
 _RECORDS = msgspec.json.Decoder(Record | list[Record])
@@ -26,6 +28,10 @@ def how_to_reach(config: GatewayConfig) -> str:
     if config.is_simulated:
         return "Start it with `encoderd run --simulate`, or leave out `--simulate` for the real one"
     return "Start it, or add `--simulate` to this command if you started it with `--simulate`"
+
+
+def never_published(config: GatewayConfig) -> str:
+    return f"no gateway has published under {config.prefix}. {how_to_reach(config)}"
 
 
 def records_in(payload: bytes) -> list[Record] | None:

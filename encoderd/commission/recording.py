@@ -6,7 +6,14 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from math import isnan, nan
 
-from encoderd.commission.cli_client import MAX_TS, cli_client_id, how_to_reach, records_in
+from encoderd.commission.cli_client import (
+    MAX_TS,
+    STATUS_S,
+    cli_client_id,
+    how_to_reach,
+    never_published,
+    records_in,
+)
 from encoderd.commission.followed_file import FollowedFile
 from encoderd.commission.lookup import find_encoder
 from encoderd.config.encoder import EncoderConfig
@@ -22,7 +29,6 @@ _MAX_STARTS = 16
 _RETRY_S = 0.1
 """This is short, so that we are usually back before the gateway replays its history."""
 _SUBSCRIBE_S = 15.0
-_STATUS_S = 2.0
 _MAX_TOLD = 4096
 
 
@@ -78,6 +84,7 @@ class Recorder:
         self._mqtt = config.mqtt
         self._topics = Topics(config.prefix)
         self._hint = how_to_reach(config)
+        self._never_published = never_published(config)
         self._file = file
         self._names = {find_encoder(config, name)[1].name for name in names}
         self._filters = sorted(self._names) or ["+"]
@@ -97,7 +104,7 @@ class Recorder:
                     await self._subscribe(session)
                     if not ready:
                         on_ready()
-                        asyncio.get_running_loop().call_later(_STATUS_S, self._tell_if_absent)
+                        asyncio.get_running_loop().call_later(STATUS_S, self._tell_if_absent)
                     if lost:
                         self._tell("the broker is back; a gap in seq shows any records missed")
                     ready = True
@@ -152,7 +159,7 @@ class Recorder:
     def _tell_if_absent(self) -> None:
         if self._online is None and not self.count:
             self._online = False
-            self._tell(f"no gateway has published under {self._topics.prefix}. {self._hint}")
+            self._tell(self._never_published)
 
     def _tell_once(self, line: str) -> None:
         if line not in self._told and len(self._told) < _MAX_TOLD:

@@ -14,7 +14,13 @@ import msgspec
 from msgspec.structs import replace
 
 from encoderd.commands.parse import parse_command
-from encoderd.commission.cli_client import cli_client_id, how_to_reach, newest_record
+from encoderd.commission.cli_client import (
+    STATUS_S,
+    cli_client_id,
+    how_to_reach,
+    never_published,
+    newest_record,
+)
 from encoderd.commission.lookup import ArgumentError
 from encoderd.config.gateway import GatewayConfig
 from encoderd.faults import UserError
@@ -30,7 +36,6 @@ from encoderd.model import (
 from encoderd.outputs.mqtt.connection import BrokerError, Message, Session, connect
 
 MAY_HAVE_RUN = "The command may have run: check the reading before you send it again"
-_STATUS_S = 2.0
 _RECORD_S = 0.5
 _LONGEST_COMMAND_S = 8.0
 """A command that began just before it expired may take this long."""
@@ -90,6 +95,7 @@ class _CommandExchange:
         self._prefix = config.prefix
         self._topic = f"{config.prefix}/{encoder}"
         self._hint = how_to_reach(config)
+        self._never_published = never_published(config)
         self._online = False
         self._has_status = asyncio.Event()
         self._has_clock = asyncio.Event()
@@ -121,16 +127,14 @@ class _CommandExchange:
     async def prepare(self, session: Session, timeout_s: float) -> None:
         """Checks that the gateway is online, and learns its time, which may differ from ours."""
         try:
-            async with asyncio.timeout(timeout_s + _STATUS_S):
+            async with asyncio.timeout(timeout_s + STATUS_S):
                 await session.subscribe(f"{self._topic}/result", f"{self._topic}/state")
                 await session.subscribe(f"{self._prefix}/status")
         except TimeoutError:
             raise UserError("nothing was sent: the broker does not answer") from None
-        await _wait_for_event(session, self._has_status, _STATUS_S)
+        await _wait_for_event(session, self._has_status, STATUS_S)
         if not self._has_status.is_set():
-            raise UserError(
-                f"nothing was sent: no gateway has published under {self._prefix}. {self._hint}"
-            )
+            raise UserError(f"nothing was sent: {self._never_published}")
         self._check_online()
         await _wait_for_event(session, self._has_clock, _RECORD_S)
         if not self._has_clock.is_set():

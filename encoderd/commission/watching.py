@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from encoderd.commission.cli_client import how_to_reach, newest_record
+from encoderd.commission.cli_client import how_to_reach, never_published, newest_record
 from encoderd.commission.followed_file import FollowedFile
 from encoderd.commission.lookup import find_encoder
 from encoderd.config.encoder import EncoderConfig
@@ -80,6 +80,7 @@ class GatewayView:
         self.prefix = config.prefix
         self.notes: list[str] = []
         self._hint = how_to_reach(config)
+        self._never_published = never_published(config)
         self.encoders = {
             encoder.name: EncoderView(encoder, bus.name)
             for bus in config.buses
@@ -100,7 +101,7 @@ class GatewayView:
         if self.broker_problem:
             return self.broker_problem
         if self.online is None:
-            return f"no gateway has published under {self.prefix}. {self._hint}"
+            return self._never_published
         return f"{self.prefix} is {'online' if self.online else f'offline. {self._hint}'}"
 
     def follow(self, file: FollowedFile) -> None:

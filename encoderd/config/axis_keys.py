@@ -17,6 +17,7 @@ from pydantic import (
 
 from encoderd.config.axis_syntax import TABLE_FORM
 from encoderd.config.base import ConfigModel, EntryFault, Name, parse_number
+from encoderd.config.problems import COMMA_OR_THOUSANDS
 
 MAX_PAIRS = 1000
 MAX_GEAR = 10**6
@@ -48,7 +49,7 @@ def _parse_gear(value: object) -> Fraction:
 def _parse_pair(value: object, names: str) -> tuple[float, float]:
     if not isinstance(value, list | tuple) or len(value) != 2:
         split = isinstance(value, list | tuple) and len(value) in (3, 4)
-        hint = f": {_COMMA_HINT}, and no mark between thousands" if split else ""
+        hint = f": {COMMA_OR_THOUSANDS}" if split else ""
         raise ValueError(f"must be two numbers in brackets, as in [{names}]{hint}")
     if not all(isinstance(each, str | int | float) for each in value):
         raise ValueError(f"must be two numbers in brackets, as in [{names}]")

@@ -11,6 +11,8 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, field_validator
 
+from encoderd.config.problems import COMMA_OR_THOUSANDS
+
 MAX_NAME = 64
 NO_WEBSOCKETS = (
     "MQTT over WebSockets is not supported: give the broker's name alone as `host`, its MQTT "
@@ -19,7 +21,7 @@ NO_WEBSOCKETS = (
 _INTEGER = re.compile(r"[+-]?(0x[0-9a-f]{1,16}|0b[01]{1,64}|[0-9]{1,20})", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
 _NUMBER_HINTS = (
-    (r"[+-]?\d+,\d+", "write a decimal point, not a comma, and no mark between thousands"),
+    (r"[+-]?\d+,\d+", COMMA_OR_THOUSANDS),
     (r"[\u2010-\u2015\u2212][\d.]+", "that is a typographic dash; type a plain minus (-)"),
     (r"[+-]?[\d.]+ ?(°|%|deg|mm|cm|m|l)", "leave out the unit"),
 )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from encoderd.faults import UserError, close_matches, printable
 
+COMMA_OR_THOUSANDS = "write a decimal point, not a comma, and no mark between thousands"
 MAX_SHOWN = 200
 _MAX_QUOTE = 64
 

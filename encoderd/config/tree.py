@@ -7,7 +7,7 @@ from typing import Any
 
 from ruamel.yaml import events as yaml
 
-from encoderd.config.problems import MAX_SHOWN, Problems, quoted
+from encoderd.config.problems import COMMA_OR_THOUSANDS, MAX_SHOWN, Problems, quoted
 from encoderd.config.syntax import TAB_WIDTHS, BadSyntax, events, fewest_nodes, tidy
 from encoderd.config.text import DAMAGED_CHARACTER, MAX_BYTES, TOO_LARGE
 from encoderd.config.variables import VariableExpander, hide_braces
@@ -208,7 +208,7 @@ class _TreeBuilder:
         if head.broken:
             return head
         typed = quoted(f"{head.value},{tail}") if isinstance(head.value, str) else "its value"
-        hint = "write a decimal point, not a comma, and no mark between thousands"
+        hint = COMMA_OR_THOUSANDS
         if key == "range":
             hint = "put its two numbers in brackets, as in [min, max]"
         return self._broken(head.line, f"{key}: {typed} is cut at the comma: {hint}")

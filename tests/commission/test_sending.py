@@ -45,10 +45,10 @@ async def test_it_expires_by_the_gateways_clock_and_takes_only_its_own_result(br
 
 async def test_nothing_goes_to_a_gateway_that_is_absent_or_offline(broker, monkeypatch):
     observer = broker.observer()
-    monkeypatch.setattr(sending, "_STATUS_S", 0.05)
+    monkeypatch.setattr(sending, "STATUS_S", 0.05)
     with pytest.raises(UserError, match=r"published under encoderd/g.*add `--simulate`"):
         await send(broker.port, "zero")
-    monkeypatch.setattr(sending, "_STATUS_S", 30)
+    monkeypatch.setattr(sending, "STATUS_S", 30)
     observer.publish("encoderd/g/status", "offline", retain=True)
     with pytest.raises(
         UserError, match=r"sent: the gateway encoderd/g is offline.*add `--simulate`"

@@ -30,9 +30,8 @@ class Comparison(ctypes.Structure):
 
 def allowed_calls():
     groups = {}
-    for line in subprocess.check_output(["systemd-analyze", "syscall-filter"], text=True).split(
-        "\n"
-    ):
+    listing = subprocess.check_output(["systemd-analyze", "syscall-filter"], text=True)
+    for line in listing.splitlines():
         if line.startswith("@"):
             members = groups[line] = []
         elif re.fullmatch(r"\s+@?[\w-]+", line) and groups:

@@ -1,6 +1,5 @@
 """A library may use a system call that the unit forbids, and then works everywhere but there."""
 
-import re
 import shlex
 import subprocess
 import sys
@@ -12,7 +11,7 @@ from encoderd.sim.blue import BlueModbus
 from encoderd.sim.wire import SerialWire
 from tests.deploy import syscall_filter
 from tests.deploy.tools import tool
-from tests.outputs.opcua.test_gateway import wait_until
+from tests.outputs.opcua.test_gateway import url_of, wait_until
 from tests.support.daemon import ENCODERD, PATIENCE_S, serial_bus
 
 FILTERED = [sys.executable, syscall_filter.__file__]
@@ -47,7 +46,7 @@ def test_every_output_starts_and_a_zero_is_stored(gateway, filtered_encoderd):
         assert gateway.command("boom", "preset", position=45)[0]["ok"]
         for server in ("status page at", "Modbus TCP server on", "OPC UA server on"):
             gateway.wait_log(server)
-        with Client(re.search(r"opc\.tcp://[\d.:]+", gateway.log)[0], PATIENCE_S) as client:
+        with Client(url_of(gateway), PATIENCE_S) as client:
             position = client.get_node("ns=2;s=boom.Position")
             wait_until(lambda: position.read_data_value(False).Value.Value == 45)
         assert gateway.stop() == 0

@@ -78,24 +78,27 @@ async def test_nothing_is_ever_sent(clock, tmp_path):
         assert not run.wire.received
 
 
+async def zero_and_swap_for_a_spare(run):
+    """Returns the first encoder's keys. The gateway hears both claim the address."""
+    run.device.power_cycle()
+    await asyncio.sleep(1)
+    assert (await run.command("zero", "1"))[1].quality == "good"
+    original = {"offset": run.device.offset, "serial": run.device.serial}
+    run.device.swap_for_spare()
+    await asyncio.sleep(1)
+    return original
+
+
 async def test_another_device_that_claims_the_address_puts_the_zero_in_doubt(clock, tmp_path):
     async with simulated(tmp_path, alone("j1939", **KEYS)) as run:
-        run.device.power_cycle()
-        await asyncio.sleep(1)
-        assert (await run.command("zero", "1"))[1].quality == "good"
-        run.device.swap_for_spare()
-        await asyncio.sleep(1)
+        await zero_and_swap_for_a_spare(run)
         assert "calibration_uncertain" in (await run.next()).alarms
         assert not [r for r in run.seen("record")[-30:] if r.position and r.quality == "good"]
 
 
 async def test_a_spare_stays_in_doubt_when_the_port_is_opened_again(clock, tmp_path):
     async with simulated(tmp_path, alone("j1939", **KEYS)) as run:
-        run.device.power_cycle()
-        await asyncio.sleep(1)
-        await run.command("zero", "1")
-        run.device.swap_for_spare()
-        await asyncio.sleep(1)
+        await zero_and_swap_for_a_spare(run)
         run.wire.unplug()
         await run.online(False)
         run.wire.plug()
@@ -105,11 +108,7 @@ async def test_a_spare_stays_in_doubt_when_the_port_is_opened_again(clock, tmp_p
 @pytest.mark.parametrize("crash", [False, True])
 async def test_a_spare_stays_in_doubt_after_a_restart_until_it_is_zeroed(clock, tmp_path, crash):
     async with simulated(tmp_path, alone("j1939", **KEYS)) as run:
-        run.device.power_cycle()
-        await asyncio.sleep(1)
-        await run.command("zero", "1")
-        run.device.swap_for_spare()
-        await asyncio.sleep(1)
+        await zero_and_swap_for_a_spare(run)
         await (run.crash() if crash else run.stop())
         run.start()
         assert (await run.next()).alarms == ("calibration_uncertain",)
@@ -123,12 +122,7 @@ async def test_a_spare_stays_in_doubt_after_a_restart_until_it_is_zeroed(clock, 
 
 async def test_the_calibrated_encoder_is_good_again_when_it_is_put_back(clock, tmp_path):
     async with simulated(tmp_path, alone("j1939", **KEYS)) as run:
-        run.device.power_cycle()
-        await asyncio.sleep(1)
-        await run.command("zero", "1")
-        original = {"offset": run.device.offset, "serial": run.device.serial}
-        run.device.swap_for_spare()
-        await asyncio.sleep(1)
+        original = await zero_and_swap_for_a_spare(run)
         await run.restart()
         await run.next()
         run.device.swap_for_spare(**original)

@@ -8,6 +8,7 @@ from encoderd.drivers.modbus.profile import Profile
 from encoderd.model import Sample
 from tests.support.plant import alone, simulated
 from tests.support.rig import encoder_config
+from tests.trust.support import switch
 
 POSITION = {"register": 0, "type": "u32"}
 
@@ -20,16 +21,12 @@ def bus(**changes):
     return alone("modbus", **keys(position=POSITION | changes))
 
 
-@pytest.mark.parametrize("by_restart", [False, True])
-async def test_another_scale_is_in_doubt_until_it_is_put_back(clock, tmp_path, by_restart):
+@pytest.mark.parametrize("how", ["reload", "restart"])
+async def test_another_scale_is_in_doubt_until_it_is_put_back(clock, tmp_path, how):
     async with simulated(tmp_path, bus()) as run:
 
         async def record_with(changed):
-            if by_restart:
-                run.buses = (changed,)
-                await run.restart()
-            else:
-                await run.reload(changed)
+            await switch(run, how, changed)
             return await run.next()
 
         await run.command("zero", "1")

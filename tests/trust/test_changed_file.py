@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.plant import alone, simulated, simulated_bus
 from tests.support.rig import encoder_config, until
-from tests.trust.support import SINGLE_TURN, single_turn, travel
+from tests.trust.support import SINGLE_TURN, single_turn, switch, travel
 
 pytestmark = pytest.mark.usefixtures("clock")
 
@@ -14,14 +14,6 @@ pytestmark = pytest.mark.usefixtures("clock")
 def line(**addresses):
     encoders = [encoder_config("rde-modbus", n, bits=12, address=a) for n, a in addresses.items()]
     return simulated_bus(*encoders)
-
-
-async def switch(run, how, bus):
-    if how == "reload":
-        await run.reload(bus)
-    else:
-        run.buses = [bus]
-        await run.restart()
 
 
 @pytest.mark.parametrize("kind", SINGLE_TURN)

@@ -10,6 +10,8 @@ import threading
 
 import uvloop
 
+from encoderd.runtime import signals
+
 _NICENESS = 5
 
 
@@ -23,7 +25,7 @@ def _end_with_the_gateway() -> None:
 
 def main() -> None:
     # systemd signals every process of the unit, and the gateway would report this one's end.
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+    for number in (*signals.STOP, signals.RELOAD):
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_end_with_the_gateway, daemon=True).start()
     # The systemd unit forbids this call. It matters only on a machine with no core to spare.
