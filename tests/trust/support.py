@@ -41,11 +41,3 @@ async def travel(device, turns, rpm=60):
 
 def good_positions(run, since, name="shaft"):
     return {each.position for each in run.seen("record", name, since) if each.quality == "good"}
-
-
-async def switch(run, how, bus):
-    if how == "reload":
-        await run.reload(bus)
-    else:
-        run.buses = [bus]
-        await run.restart()

@@ -6,9 +6,9 @@ from encoderd.axis.axis import Axis
 from encoderd.axis.calibration import Calibration, Fingerprint
 from encoderd.drivers.modbus.profile import Profile
 from encoderd.model import Sample
+from tests.machine.support import change_file
 from tests.support.plant import alone, simulated
 from tests.support.rig import encoder_config
-from tests.trust.support import switch
 
 POSITION = {"register": 0, "type": "u32"}
 
@@ -26,7 +26,7 @@ async def test_another_scale_is_in_doubt_until_it_is_put_back(clock, tmp_path, h
     async with simulated(tmp_path, bus()) as run:
 
         async def record_with(changed):
-            await switch(run, how, changed)
+            await change_file(run, changed, how)
             return await run.next()
 
         await run.command("zero", "1")

@@ -4,9 +4,10 @@ import asyncio
 
 import pytest
 
+from tests.machine.support import change_file
 from tests.support.plant import alone, simulated, simulated_bus
 from tests.support.rig import encoder_config, until
-from tests.trust.support import SINGLE_TURN, single_turn, switch, travel
+from tests.trust.support import SINGLE_TURN, single_turn, travel
 
 pytestmark = pytest.mark.usefixtures("clock")
 
@@ -21,11 +22,11 @@ def line(**addresses):
 async def test_a_renamed_encoder_is_in_doubt_until_it_has_its_name_back(tmp_path, kind, how):
     async with simulated(tmp_path, single_turn(kind)) as run:
         await run.send("preset", "90")
-        await switch(run, how, single_turn(kind, name="main boom"))
+        await change_file(run, single_turn(kind, name="main boom"), how)
         assert (await run.next(name="main boom")).alarms == ("calibration_uncertain",)
         (doubt,) = run.status.encoders["main boom"].doubts
         assert "`encoderd calibration rename shaft 'main boom'`" in doubt
-        await switch(run, how, single_turn(kind))
+        await change_file(run, single_turn(kind), how)
         record = await run.next()
         assert (record.position, record.quality) == (90, "good")
 
@@ -68,7 +69,7 @@ async def test_an_unconfirmed_zero_under_a_new_name_also_doubts_the_old_one(tmp_
         if crash:
             await run.crash()
         await asyncio.sleep(5)
-        await switch(run, "restart", line(shaft=1))
+        await change_file(run, line(shaft=1), "restart")
         assert (await run.next()).quality == "bad"
 
 
